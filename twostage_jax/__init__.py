@@ -1,0 +1,44 @@
+"""Two-stage estimation in JAX, with standard errors that account for the first stage.
+
+Importing this package turns on JAX's 64-bit mode for the whole process.
+"""
+
+import jax as _jax
+
+_jax.config.update("jax_enable_x64", True)
+
+# ruff: noqa: E402
+from twostage_jax._engine.status import Status
+from twostage_jax._errors import DataError, SolveError, SpecError, TwoStageError
+from twostage_jax._results.fit import Fit
+from twostage_jax._results.solution import Solution
+from twostage_jax._simulation.simulate import simulate
+from twostage_jax._simulation.study import Study
+from twostage_jax._spec.loss import from_loss
+from twostage_jax._spec.one_stage import m_estimate
+from twostage_jax._spec.two_stage import TwoStage
+
+# isort: split
+# These are written on the interface above.
+from twostage_jax import specs, studies
+from twostage_jax._recipes.procova import procova
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DataError",
+    "Fit",
+    "Solution",
+    "SolveError",
+    "SpecError",
+    "Status",
+    "Study",
+    "TwoStage",
+    "TwoStageError",
+    "from_loss",
+    "m_estimate",
+    "procova",
+    "simulate",
+    "specs",
+    "studies",
+]

@@ -1,0 +1,89 @@
+"""Solve one stage: its root, its sandwich, and their derivatives with respect to the inputs."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from twostage_jax._engine.equations import Equations
+from twostage_jax._engine.linearise import linearise
+from twostage_jax._engine.newton import Point
+from twostage_jax._engine.restarts import find_root
+from twostage_jax._engine.smoothness import jumps
+from twostage_jax._engine.status import Status, fail_if, first_match
+
+
+class Estimate(NamedTuple):
+    """A stage's parameter, whose covariance is `basis @ cov @ basis.T`.
+
+    This is all that a second stage needs of an independent first stage.
+    """
+
+    value: Array
+    basis: Array
+    cov: Array
+    status: Array
+
+    @property
+    def covariance(self) -> Array:
+        return from_basis(self.basis, self.cov)
+
+
+class Stage(NamedTuple):
+    estimate: Estimate
+    point: Point
+
+
+def from_basis(basis: Array, cov: Array) -> Array:
+    product = basis @ cov @ basis.T
+    return (product + product.T) / 2
+
+
+def solve_stage(equations: Equations, start: Array, first: Estimate | None = None) -> Stage:
+    """Solve for the stage's parameter, taking the `first` stage's estimate as known."""
+    if first is not None:
+        equations = equations.given(nan_if_failed(first.value, first.status))
+    root, point, status = _root(equations, start)
+    estimate = Estimate(root, point.linear.basis.matrix, point.cov, status)
+    if equations.function.piecewise:
+        theta_cov = jnp.zeros((0, 0)) if first is None else first.covariance
+        inputs = lax.stop_gradient((equations, root, estimate.covariance, theta_cov))
+        status = fail_if(status, jumps(*inputs), Status.NOT_SMOOTH)
+    status = first_match(
+        (equations.rows.count <= start.size, Status.TOO_FEW_ROWS),
+        (~equations.rows.finite(), Status.NON_FINITE),
+        default=status,
+    )
+    if first is not None:
+        status = first_match((first.status != Status.SUCCESS.value, first.status), default=status)
+    return Stage(estimate._replace(status=status), point)
+
+
+def nan_if_failed(value: Array, status: Array) -> Array:
+    # A product, so that the derivative of a failed estimate is NaN too, and not zero.
+    return value * jnp.where(status == Status.SUCCESS.value, 1.0, jnp.nan)
+
+
+@jax.custom_jvp
+def _root(equations: Equations, start: Array) -> tuple[Array, Point, Array]:
+    point, status = find_root(equations, start)
+    return point.x + point.step, point, status
+
+
+@_root.defjvp
+def _root_jvp(
+    primals: tuple[Equations, Array], tangents: tuple[Equations, Array]
+) -> tuple[tuple[Array, Point, Array], tuple[Array, Point, Array]]:
+    """The implicit function theorem for the root, and the chain rule for what is measured there."""
+    equations, change = primals[0], tangents[0]
+    root, point, status = solved = _root(*primals)
+    _, residual_change = jax.jvp(lambda e: e.residual(root), (equations,), (change,))
+
+    def measure(equations: Equations, x: Array) -> tuple[Array, Point, Array]:
+        linear = linearise(equations, x, point.linear.basis)
+        cov = equations.meat(x, linear.bread) / equations.rows.count
+        return x, point._replace(x=x, linear=linear, cov=cov), status
+
+    root_change = -point.linear.solve(residual_change)
+    return solved, jax.jvp(measure, (equations, root), (change, root_change))[1]

@@ -1,0 +1,43 @@
+"""Outcomes of a solve, as integers that survive `jit` and `vmap`."""
+
+from enum import IntEnum
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Status(IntEnum):
+    """Why a solve ended. The numbers never change; later releases may add more.
+
+    Attributes:
+        SUCCESS: The residual and the step are small and the Jacobian is well conditioned.
+        NOT_CONVERGED: No root was found.
+        SINGULAR: The Jacobian is singular, or too nearly so for float64.
+        DIVERGED: The equations vanish only as a parameter runs off, as under separation.
+        NON_FINITE: The data, the equations or their derivatives hold NaN or infinity.
+        TOO_FEW_ROWS: A stage has no more rows than parameters.
+        NOT_SMOOTH: The equations jump near the root, so derivatives do not describe them.
+        NOT_MINIMUM: The root of a loss's gradient is a saddle point or a maximum.
+    """
+
+    SUCCESS = 0
+    NOT_CONVERGED = 1
+    SINGULAR = 2
+    DIVERGED = 3
+    NON_FINITE = 4
+    TOO_FEW_ROWS = 5
+    NOT_SMOOTH = 6
+    NOT_MINIMUM = 7
+
+
+def first_match(*cases: tuple[Array | bool, Status | Array], default: Status | Array) -> Array:
+    """The status of the first case whose condition holds."""
+    status = jnp.asarray(default, jnp.int32)
+    for condition, code in reversed(cases):
+        status = jnp.where(condition, jnp.asarray(code, jnp.int32), status)
+    return status
+
+
+def fail_if(status: Array, condition: Array, code: Status) -> Array:
+    """Turn a success into `code` where `condition` holds. An earlier failure stands."""
+    return first_match(((status == Status.SUCCESS.value) & condition, code), default=status)

@@ -1,0 +1,36 @@
+"""The package's exceptions."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class TwoStageError(Exception):
+    """Base of every error this package raises about its input."""
+
+
+class DataError(TwoStageError):
+    """The data cannot be analysed as given."""
+
+
+class SpecError(TwoStageError):
+    """An estimating function, a formula or an option is not valid."""
+
+
+class SolveError(TwoStageError):
+    """A stage's equations have no solution that can be trusted."""
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Quote the first few items for a message."""
+    shown = [repr(item) for item in items]
+    rest = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest
+
+
+def suggestion(name: object, available: Iterable[object]) -> str:
+    """A sentence with the name that was probably meant, or else the names there are."""
+    by_text = {str(item).casefold(): item for item in available}
+    close = difflib.get_close_matches(str(name).casefold(), by_text, n=1)
+    if close:
+        return f"Did you mean {by_text[close[0]]!r}?"
+    return f"Available: {listing(by_text.values()) or 'none'}."

@@ -1,0 +1,70 @@
+"""Turn a failure inside a user's function into a message with the fix."""
+
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import jax
+import numpy as np
+from jax import errors
+
+from twostage_jax._errors import SpecError, TwoStageError
+from twostage_jax._tracing.analysis import index_out_of_range
+from twostage_jax._tracing.traced import Traced
+
+_FIXES = (
+    (
+        errors.TracerArrayConversionError,
+        "passes a traced value to NumPy or SciPy. Use jax.numpy or jax.scipy instead: jnp.exp for "
+        "np.exp, jnp.array for np.array, and jnp.asarray around a NumPy array that it indexes.",
+    ),
+    (
+        errors.TracerBoolConversionError,
+        "uses `if`, `and`, `or`, `min` or `max` on a traced value. Use jnp.where(condition, a, b), "
+        "`&`, `|`, jnp.minimum or jnp.maximum instead.",
+    ),
+    (
+        errors.NonConcreteBooleanIndexError,
+        "indexes with a traced boolean array. Use jnp.where, or multiply by the condition.",
+    ),
+    (
+        (errors.ConcretizationTypeError, errors.TracerIntegerConversionError),
+        "needs a plain Python number where it has a traced value, as float(), int(), range() and "
+        "the math module do. Use jax.numpy functions instead.",
+    ),
+)
+_LIBRARIES = tuple(Path(file).parent for file in (jax.__file__, np.__file__)) + tuple(
+    Path(__file__).parent.glob("_*")
+)
+
+
+@contextmanager
+def explained(function: str, context: str) -> Iterator[None]:
+    """Raise `SpecError` for whatever goes wrong in `function`; `context` says how it was called."""
+    try:
+        yield
+    except (TwoStageError, MemoryError):
+        raise
+    except Exception as error:
+        for kind, fix in _FIXES:
+            if isinstance(error, kind):
+                raise SpecError(f"{function} {fix} {context}{_location(error)}") from None
+        cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0].rstrip('.')}"
+        raise SpecError(f"{function} raised {cause}. {context}{_location(error)}") from error
+
+
+def check_indices(function: str, traced: Traced) -> None:
+    """Refuse `x[5]` on five elements, which JAX would quietly read as `x[4]`."""
+    if beyond := index_out_of_range(traced.program.jaxpr):
+        raise SpecError(
+            f"{function} uses index {beyond[0]} of an array of length {beyond[1]}. Indices start at 0."
+        )
+
+
+def _location(error: Exception) -> str:
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        path = Path(frame.filename)
+        if path.name != "contextlib.py" and not any(map(path.is_relative_to, _LIBRARIES)):
+            return f"\n  {frame.filename}, line {frame.lineno}: {frame.line or frame.name}"
+    return ""

@@ -1,0 +1,120 @@
+"""A pytree parameter as a flat vector with a label for each term."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from numbers import Number
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from twostage_jax._errors import SpecError, listing, suggestion
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The structure of a parameter, its terms in flat order, and which terms are reported."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    labels: tuple[str, ...]
+    reported: tuple[int, ...]
+
+    @property
+    def terms(self) -> list[str]:
+        return [self.labels[index] for index in self.reported]
+
+    def unflatten(self, flat: Any) -> Any:
+        leaves, start = [], 0
+        for shape in self.shapes:
+            stop = start + math.prod(shape)
+            leaves.append(flat[start:stop].reshape(shape) if shape else flat[start])
+            start = stop
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def flatten(
+    tree: Any,
+    root: str,
+    names: Sequence[str] | None = None,
+    report: Sequence[str] | None = None,
+) -> tuple[Any, Layout]:
+    """The float64 vector of `tree` and its layout. `root` names the parameter."""
+    pairs, structure = jax.tree.flatten_with_path(tree, is_leaf=is_number_list)
+    leaves = [_numeric(leaf, path_label(path, root)) for path, leaf in pairs]
+    labels = tuple(
+        path_label(path, root) + (str(list(index)).replace(" ", "") if index else "")
+        for (path, _), leaf in zip(pairs, leaves, strict=True)
+        for index in np.ndindex(leaf.shape)
+    )
+    if not labels:
+        raise SpecError(f"{root} has no elements. Give it a value such as jnp.zeros(3).")
+    if names is not None:
+        if len(names) != len(labels):
+            raise SpecError(f"{root} has {len(labels)} elements but {len(names)} names.")
+        labels = tuple(names)
+    check_distinct(labels, f"The terms of {root}")
+    for term in report or ():
+        if term not in labels:
+            raise SpecError(f"report= names {term!r}, which is no term. {suggestion(term, labels)}")
+    reported = tuple(map(labels.index, report)) if report else tuple(range(len(labels)))
+    flat = array_module(leaves).concatenate([leaf.ravel() for leaf in leaves])
+    return flat, Layout(structure, tuple(leaf.shape for leaf in leaves), labels, reported)
+
+
+def as_labels(option: str, labels: Any) -> tuple[str, ...] | None:
+    """A user's list of term labels as a tuple of distinct strings."""
+    if labels is None:
+        return None
+    if isinstance(labels, set | dict) or not isinstance(labels, Iterable):
+        raise SpecError(f"{option}= must be a list of labels, in order.")
+    result = (labels,) if isinstance(labels, str) else tuple(map(str, labels))
+    if not result:
+        raise SpecError(f"{option}= is empty. Leave it out, or list the labels.")
+    check_distinct(result, f"The labels in {option}=")
+    return result
+
+
+def check_distinct(labels: Sequence[str], subject: str) -> None:
+    if repeated := [label for label, count in Counter(labels).items() if count > 1]:
+        raise SpecError(f"{subject} must differ, but {listing(repeated)} occurs more than once.")
+
+
+def path_label(path: Sequence[Any], root: str) -> str:
+    """`slope`, `model.scale` or `beta[1]`: keys joined by dots, positions in brackets."""
+    label = ""
+    for entry in path:
+        name = getattr(entry, "key", getattr(entry, "name", None))
+        if name is None or isinstance(entry, jax.tree_util.FlattenedIndexKey):
+            label = f"{label or root}[{getattr(entry, 'idx', name)}]"
+        else:
+            label = f"{label}.{name}" if label else str(name)
+    return label or root
+
+
+def is_number_list(node: Any) -> bool:
+    """Whether a list stands for an array, as [0, 0] does, rather than for a pytree."""
+    if not isinstance(node, list) or not node:
+        return False
+    return (
+        node[0] is None or isinstance(node[0], Number | str | np.generic) or is_number_list(node[0])
+    )
+
+
+def array_module(values: Any) -> Any:
+    """NumPy where it will do: each new eager JAX operation has to be compiled."""
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+    return jnp if traced else np
+
+
+def _numeric(leaf: Any, label: str) -> Any:
+    try:
+        array = array_module(leaf).asarray(leaf)
+    except (TypeError, ValueError):
+        array = None
+    if array is None or array.dtype.kind not in "biuf":
+        raise SpecError(f"{label} must hold real numbers, but it is {leaf!r:.60}.")
+    return array.astype(np.float64)

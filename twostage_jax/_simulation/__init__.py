@@ -1,0 +1,1 @@
+"""Simulation: the grid, compiled programs that draw and fit, and summaries."""

@@ -1,0 +1,145 @@
+"""The grid of cells, and which of its columns each function receives."""
+
+import difflib
+import inspect
+import itertools
+import warnings
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from twostage_jax._errors import SpecError, listing, suggestion
+from twostage_jax._layout import check_distinct
+from twostage_jax._options import whole_number
+
+Cell = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """`table` has a row per cell. Columns in `traced` vary without recompiling."""
+
+    table: pd.DataFrame
+    cells: list[Cell]
+    traced: frozenset[str]
+
+
+def as_grid(grid: Any, static: Any, sizes: Sequence[str], reserved: Iterable[str]) -> Grid:
+    """`sizes` are the columns that count rows; `reserved` are names that results need."""
+    table = _table(grid)
+    columns = list(table.columns)
+    if not all(isinstance(name, str) for name in columns):
+        raise SpecError(f"The grid's columns must be named by strings, not {listing(columns)}.")
+    check_distinct(columns, "The grid's columns")
+    if taken := [name for name in reserved if name in columns]:
+        raise SpecError(f"Rename the grid's {listing(taken)}: the results have such a column.")
+    if "n_first" in columns and "n_first" not in sizes:
+        raise SpecError("The grid has n_first, but there is no first_draw to use it.")
+    static = [static] if isinstance(static, str) else list(static)
+    for name in (*sizes, *static):
+        if name not in columns:
+            raise SpecError(f"The grid needs a column {name!r}. {suggestion(name, columns)}")
+    for name in sizes:
+        table[name] = [whole_number(f"The grid's {name}", size) for size in table[name]]
+    values = {name: _values(table[name]) for name in columns}
+    numeric = {name for name in columns if all(map(_is_number, values[name]))}
+    cells: list[Cell] = [
+        dict(zip(columns, row, strict=True)) for row in zip(*values.values(), strict=True)
+    ]
+    return Grid(table, cells, frozenset(numeric - {*static, *sizes}))
+
+
+def named_columns(
+    function: Callable[..., Any], name: str, grid: Grid, takes_key: bool
+) -> list[str]:
+    """The grid columns in the signature of `function`. Every other parameter needs a default."""
+    if not callable(function):
+        raise SpecError(f"{name} must be a function, not {type(function).__name__}.")
+    parameters = list(inspect.signature(function).parameters.values())
+    if takes_key:
+        if not parameters or parameters[0].name in grid.table:
+            raise SpecError(f"{name} must take a random key first, as in {name}(key, n).")
+        parameters = parameters[1:]
+    parameters = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    named = [p.name for p in parameters if p.name in grid.table]
+    others = [column for column in grid.table if column not in named]
+    for parameter in (p for p in parameters if p.name not in named):
+        if parameter.default is parameter.empty:
+            raise SpecError(
+                f"{name} takes {parameter.name!r}, which is not a column of the grid. "
+                f"{suggestion(parameter.name, others)}"
+            )
+    return named
+
+
+def warn_of_idle_columns(grid: Grid, used: Iterable[str], functions: Iterable[Any]) -> None:
+    """A column that no function names is a label. Warn if it looks meant to do more."""
+    used = set(used)
+    idle = [column for column in grid.table if column not in used]
+    optional = [p for f in functions for p in inspect.signature(f).parameters if p not in used]
+    misspelt = [
+        column for column in idle if difflib.get_close_matches(column, optional, cutoff=0.8)
+    ]
+
+    def distinct(columns: Iterable[str]) -> int:
+        return len({identity(cell, columns) for cell in grid.cells})
+
+    if not misspelt and distinct(used) < distinct(grid.table):
+        misspelt = [column for column in idle if distinct([*used, column]) > distinct(used)]
+    if misspelt:
+        warnings.warn(
+            f"No function names the grid's {listing(misspelt)}, so the results do not depend on "
+            "it. Add it to a signature, or correct its spelling.",
+            stacklevel=3,
+        )
+
+
+def identity(cell: Cell, columns: Iterable[str]) -> Hashable:
+    """Equal for cells that agree in `columns`. 1, 1.0 and True are told apart."""
+    return tuple((name, type(cell[name]), cell[name]) for name in columns)
+
+
+def _table(grid: Any) -> pd.DataFrame:
+    if isinstance(grid, Mapping):
+        rows = list(itertools.product(*map(_choices, grid.values())))
+        grid = pd.DataFrame(rows, columns=list(grid), dtype=object)
+        for name, column in list(grid.items()):
+            if not any(value is None for value in column):
+                grid[name] = pd.Series(column.tolist())
+    if not isinstance(grid, pd.DataFrame):
+        raise SpecError('grid must be a dict such as {"n": [100, 400]}, or a DataFrame of cells.')
+    if grid.empty:
+        raise SpecError("The grid has no cells. Give each column at least one value.")
+    return grid.reset_index(drop=True)
+
+
+def _choices(values: Any) -> list[Any]:
+    if isinstance(values, np.ndarray | jax.Array):
+        values = values.tolist()
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        return [values]
+    return [v.item() if isinstance(v, jax.Array) and v.ndim == 0 else v for v in values]
+
+
+def _values(column: pd.Series) -> list[Any]:
+    values = column.tolist()
+    for value in values:
+        if value is pd.NA or (_is_number(value) and value != value):
+            raise SpecError(f"The grid's column {column.name!r} has a missing value.")
+        try:
+            hash(value)
+        except TypeError:
+            raise SpecError(
+                f"The grid's column {column.name!r} holds a {type(value).__name__}. Use numbers, "
+                "text, booleans or tuples."
+            ) from None
+    return values
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)

@@ -1,0 +1,1 @@
+"""Specs: users' functions bound to their data, solved by the engine, and labelled."""

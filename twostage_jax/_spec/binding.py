@@ -1,0 +1,158 @@
+"""Bind one stage's function and start to a table."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from twostage_jax._engine.equations import RowFunction
+from twostage_jax._engine.problem import StageInput
+from twostage_jax._errors import SpecError
+from twostage_jax._explain import check_indices, explained
+from twostage_jax._layout import Layout, flatten
+from twostage_jax._spec.loss import LossGradient
+from twostage_jax._tables.table import Table
+from twostage_jax._tracing.analysis import used_inputs
+from twostage_jax._tracing.traced import trace
+
+
+class Role(NamedTuple):
+    """What messages call a stage and its parts."""
+
+    stage: str
+    function: str
+    parameter: str
+    init: str
+
+
+FIRST = Role("First stage", "phi", "theta", "theta_init")
+SECOND = Role("Second stage", "psi", "beta", "beta_init")
+ONLY = Role("M-estimation", "psi", "beta", "init")
+
+
+class StageSpec(NamedTuple):
+    role: Role
+    function: Callable[..., Any]
+    init: Any
+    names: Sequence[str] | None
+    report: Sequence[str] | None = None
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Bound:
+    """The engine's input, how to label its result, and which of the table's columns it reads."""
+
+    input: StageInput
+    role: Role = field(metadata={"static": True})
+    layout: Layout = field(metadata={"static": True})
+    used: tuple[int, ...] = field(metadata={"static": True})
+
+
+def bind(spec: StageSpec, table: Table, theta: Layout | None, memo: dict[Hashable, Any]) -> Bound:
+    """`theta` is the layout of a first stage to plug in; `memo` comes from `trace_memo`."""
+    if not jax.config.read("jax_enable_x64"):
+        raise SpecError(
+            "JAX's 64-bit mode has been turned off, and results in float32 are not reliable. "
+            'Call jax.config.update("jax_enable_x64", True).'
+        )
+    start, layout = _start(spec, table)
+    key = (spec.role, table.structure, tuple(c.shape[1:] for c in table.columns), layout, theta)
+    if key not in memo:
+        memo[key] = _row_function(spec, table, layout, theta)
+    function, used = memo[key]
+    columns = tuple(table.columns[index] for index in used)
+    stage = StageInput(function, columns, table.mask, start, table.size)
+    return Bound(stage, spec.role, layout, used)
+
+
+def check_function(name: str, function: Any) -> None:
+    if not callable(function):
+        raise SpecError(f"{name} must be a function, not {type(function).__name__}.")
+
+
+def _start(spec: StageSpec, table: Table) -> tuple[Any, Layout]:
+    role, value = spec.role, spec.init
+    if callable(value):
+        with explained(f"{role.stage}: {role.init}", "It receives the stage's data as arrays."):
+            value = _reading(table, f"{role.stage}: {role.init}", value, table.selected())
+    return flatten(value, role.parameter, spec.names, spec.report)
+
+
+def _reading(table: Table, reader: str, function: Callable[..., Any], data: Any, *rest: Any) -> Any:
+    """Call a function of the table's columns, naming any column that it asks for in vain."""
+    try:
+        return function(data, *rest)
+    except KeyError:
+        # The key may be a parameter's instead, so see whether it is the data that lacks it.
+        if isinstance(data, dict):
+            function(_Watched(data, lambda key: table.no_column(key, reader)), *rest)
+        raise
+
+
+class _Watched(dict[Hashable, Any]):
+    def __init__(
+        self, columns: dict[Hashable, Any], error: Callable[[Hashable], Exception]
+    ) -> None:
+        super().__init__(columns)
+        self.error = error
+
+    def __missing__(self, key: Hashable) -> Any:
+        raise self.error(key) from None
+
+
+def _row_function(
+    spec: StageSpec, table: Table, layout: Layout, theta: Layout | None
+) -> tuple[RowFunction, tuple[int, ...]]:
+    role, function = spec.role, spec.function
+    reader = f"{role.stage}: {role.function}"
+
+    def of_row(row: Sequence[Any], x: Any, plugged: Any) -> tuple[Any, Any]:
+        obs = jax.tree.unflatten(table.structure, row)
+        parameters = [layout.unflatten(x), *([theta.unflatten(plugged)] if theta else [])]
+        scores = _flat_scores(_reading(table, reader, function, obs, *parameters), role, x.size)
+        return scores, function.loss(obs, *parameters) if isinstance(
+            function, LossGradient
+        ) else None
+
+    row = [_float64(column.shape[1:]) for column in table.columns]
+    x, plugged = _float64((len(layout.labels),)), _float64((len(theta.labels) if theta else 0,))
+    call_form = f"{role.function}(obs, {role.parameter}{', theta' if theta else ''})"
+    context = (
+        f"It is called as {call_form} on one row of float64 values, where {role.parameter} has "
+        f"{x.size} elements."
+    )
+    with explained(reader, context):
+        whole, _ = trace(of_row, row, x, plugged)
+        check_indices(reader, whole)
+        reads = used_inputs(whole.program.jaxpr)[len(whole.captured) :]
+        used = tuple(index for index in range(len(row)) if reads[index])
+
+        def of_used(values: Sequence[Any], x: Any, plugged: Any) -> Any:
+            given = dict(zip(used, values, strict=True))
+            return whole([given.get(i, np.zeros(r.shape)) for i, r in enumerate(row)], x, plugged)
+
+        used_row = [row[index] for index in used]
+        call, _ = trace(of_used, used_row, x, plugged)
+        return RowFunction.analyse(call, used_row, x, plugged), used
+
+
+def _flat_scores(scores: Any, role: Role, size: int) -> Any:
+    leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(scores)]
+    found = sum(leaf.size for leaf in leaves)
+    if found != size:
+        raise SpecError(
+            f"{role.stage}: {role.function} returns {found} values for one row, but "
+            f"{role.parameter} has {size}. Return one equation per parameter, or correct the "
+            f"length of {role.init}."
+        )
+    if any(jnp.iscomplexobj(leaf) for leaf in leaves):
+        raise SpecError(f"{role.stage}: {role.function} returns complex numbers. Return real ones.")
+    return jnp.concatenate([leaf.astype(float) for leaf in leaves])
+
+
+def _float64(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, np.float64)

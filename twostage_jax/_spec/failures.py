@@ -1,0 +1,107 @@
+"""Say why a stage failed, naming the terms involved."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from twostage_jax._engine.newton import Point
+from twostage_jax._engine.status import Status
+from twostage_jax._errors import DataError, SolveError, listing
+from twostage_jax._spec.binding import Bound
+
+_NOT_SMOOTH = (
+    "Non-smooth equations, such as the indicator in a median or quantile, are not supported: "
+    "derivatives do not describe them. Replace the indicator with a smooth function such as "
+    "jax.nn.sigmoid, or compute it in the data if it should not depend on the parameters."
+)
+
+
+def check_enough_rows(stage: Bound, rows: int) -> None:
+    size = len(stage.layout.labels)
+    if rows <= size:
+        raise DataError(
+            f"{stage.role.stage}: there are {rows} rows for {size} parameters. A variance needs "
+            "more rows than parameters, so add rows or use a smaller model."
+        )
+
+
+def raise_if_failed(stage: Bound, status: int, point: Point) -> None:
+    """`point` is the solver's last iterate, as NumPy arrays."""
+    if status != Status.SUCCESS:
+        raise SolveError(f"{stage.role.stage}: {_cause(stage, Status(int(status)), point)}")
+
+
+def _cause(stage: Bound, status: Status, point: Point) -> str:
+    role, labels = stage.role, stage.layout.labels
+    if status is Status.SINGULAR:
+        return _singular(stage, np.asarray(point.linear.jacobian))
+    if status is Status.DIVERGED:
+        return (
+            f"the equations approach zero only as {listing(_running_off(point, labels))} run off "
+            "without bound. The usual cause is separation: some terms predict a binary or zero "
+            "outcome perfectly. Remove those terms, or merge the sparse categories."
+        )
+    if status is Status.NON_FINITE:
+        return (
+            f"{role.function} or its derivative is NaN or infinite. Look for a log, a square root "
+            "or a division that some row puts out of range (also in the unused branch of a "
+            f"jnp.where), and check that {role.init} is finite and inside the valid range."
+        )
+    if status is Status.NOT_SMOOTH:
+        return f"{role.function} jumps as the parameters change. {_NOT_SMOOTH}"
+    if status is Status.NOT_MINIMUM:
+        return (
+            "the only stationary point found is a maximum or a saddle point of the loss. Check its "
+            f"sign (a log-likelihood must be negated), or try another {role.init}."
+        )
+    return (
+        f"no solution found: Newton's method did not converge. Check that {role.function} has a "
+        f"root (under separation it has none) and try a closer {role.init}. If the stage minimises "
+        "a loss, ts.from_loss adds a more robust search."
+        + (f" {_NOT_SMOOTH}" if stage.input.function.piecewise else "")
+    )
+
+
+def _singular(stage: Bound, jacobian: np.ndarray) -> str:
+    role, labels = stage.role, np.array(stage.layout.labels, dtype=object)
+    flat_terms, flat_equations = ~jacobian.any(axis=0), ~jacobian.any(axis=1)
+    if not (flat_terms.any() or flat_equations.any()):
+        return (
+            f"the Jacobian is singular: the terms {listing(labels[_dependent(jacobian)])} are "
+            "linearly dependent (collinear), or too ill-conditioned to tell apart in float64. "
+            "Remove a duplicated or constant term; centre variables before raising them to powers."
+        )
+    where = (
+        f"for {listing(labels[flat_terms])}"
+        if flat_terms.any()
+        else f"in equation {listing(np.flatnonzero(flat_equations).tolist())} of {role.function}"
+    )
+    message = (
+        f"the Jacobian is singular: it is zero {where}, so the parameters are not identified. "
+        "Look for a term that is zero in every row or is never used."
+    )
+    if stage.input.function.piecewise:
+        message += f" {_NOT_SMOOTH} If {role.function} is only flat far from its root (Huber's), "
+        message += f"give a closer {role.init} or use ts.from_loss."
+    return message
+
+
+def _dependent(jacobian: np.ndarray) -> np.ndarray:
+    """Which columns take part in the null space, after balancing away their units."""
+    for _ in range(100):
+        jacobian = jacobian / np.abs(jacobian).sum(axis=1, keepdims=True)
+        jacobian = jacobian / np.abs(jacobian).sum(axis=0)
+    _, singular_values, directions = np.linalg.svd(jacobian)
+    null = directions[singular_values <= max(1e-13, singular_values[-1])]
+    share = np.linalg.norm(null, axis=0)
+    return share > 1e-4 * share.max()
+
+
+def _running_off(point: Point, labels: Sequence[str]) -> list[str]:
+    """The terms that the last step still moved, relative to their size."""
+    linear = point.linear
+    step = np.abs(linear.basis.matrix @ linear.bread @ point.residual)
+    moving = step > 1e-6 * np.maximum(np.abs(point.x), np.finfo(float).tiny)
+    if not moving.any():  # the scores have rounded to zero
+        moving = point.scale <= 1e-10 * (np.abs(linear.jacobian) @ np.abs(point.x))
+    return [label for label, moves in zip(labels, moving, strict=True) if moves] or list(labels)

@@ -1,0 +1,42 @@
+"""Estimating functions from losses."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from twostage_jax._errors import SpecError
+
+
+class LossGradient(functools.partial[Any]):
+    """An estimating function that remembers the loss it is the gradient of."""
+
+    @property
+    def loss(self) -> Callable[..., Any]:
+        return self.args[0]
+
+
+def from_loss(loss: Callable[..., Any]) -> Callable[..., Any]:
+    """Turn one row's loss into its estimating function, the gradient ∂loss/∂parameter.
+
+    Pass the result as φ or ψ. When Newton's method fails, or stops at a point that is no minimum,
+    L-BFGS on the loss brings it near one. A minimum that is found is a local one.
+
+    Args:
+        loss: `loss(obs, theta)` for a first or only stage; `loss(obs, beta, theta)` for a second
+            stage, minimised over `beta`. It returns one number.
+
+    Example:
+        >>> import jax.numpy as jnp, twostage_jax as ts
+        >>> psi = ts.from_loss(lambda y, mean: (y - mean) ** 2)
+        >>> print(ts.m_estimate(psi, 0.0, jnp.array([1.0, 2.0, 6.0])).beta)
+        3.0
+    """
+    if not callable(loss):
+        raise SpecError(f"from_loss needs a function, not {type(loss).__name__}.")
+    return LossGradient(_gradient, loss)
+
+
+def _gradient(loss: Callable[..., Any], obs: Any, *parameters: Any) -> Any:
+    return jax.grad(loss, argnums=1)(obs, *parameters)

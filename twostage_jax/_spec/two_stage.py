@@ -1,0 +1,149 @@
+"""A two-stage estimator, defined by its estimating functions."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import Any
+
+from twostage_jax._engine.problem import Problem, solve_problem
+from twostage_jax._engine.stage import nan_if_failed
+from twostage_jax._layout import as_labels
+from twostage_jax._options import check_fit_options
+from twostage_jax._results.fit import Fit
+from twostage_jax._results.solution import Solution
+from twostage_jax._spec.binding import FIRST, SECOND, Bound, StageSpec, bind, check_function
+from twostage_jax._spec.fitting import check_rows, fit_two_stages
+from twostage_jax._tables.table import Table, as_table
+from twostage_jax._tracing.compiled import call_compiled
+from twostage_jax._tracing.memo import trace_memo
+
+
+@dataclass(frozen=True, eq=False)
+class TwoStage:
+    """θ̂ solves Σ φ(obsᵢ, θ) = 0, and then β̂ solves Σ ψ(obsᵢ, β, θ̂) = 0.
+
+    Attributes:
+        phi: `phi(obs, theta)` for one row, returning as many values as `theta` has.
+        psi: `psi(obs, beta, theta)` for one row, returning as many values as `beta` has.
+        theta_init: Where the search for θ starts: an array, a pytree of arrays, or a function of
+            the stage's data that returns one. It also gives θ its structure.
+        beta_init: The same for β.
+        names: Labels for the terms of β, in flat order. By default they come from the pytree.
+        first_names: The same for θ.
+        report: The terms of β to report, in order; by default all. The rest are nuisance
+            parameters: estimated and accounted for, but left out of tables and of `df`.
+
+    Example:
+        >>> import twostage_jax as ts
+        >>> spec = ts.TwoStage(
+        ...     lambda obs, theta: obs["y"] - theta,
+        ...     lambda obs, beta, theta: obs["y"] - theta - beta,
+        ...     theta_init=0.0, beta_init=0.0, names=["difference"],
+        ... )
+        >>> fit = spec.fit({"y": [4, 6, 4, 6]}, first_data={"y": [1, 3, 1, 3]})
+        >>> fit.summary()[["estimate", "se_fix", "se_est"]].round(3).to_numpy()
+        array([[3.   , 0.5  , 0.707]])
+    """
+
+    phi: Callable[..., Any]
+    psi: Callable[..., Any]
+    theta_init: Any
+    beta_init: Any
+    _: KW_ONLY
+    names: Sequence[str] | None = None
+    first_names: Sequence[str] | None = None
+    report: Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        check_function("phi", self.phi)
+        check_function("psi", self.psi)
+        for option in ("names", "first_names", "report"):
+            object.__setattr__(self, option, as_labels(option, getattr(self, option)))
+
+    def fit(
+        self,
+        data: Any,
+        first_data: Any = None,
+        *,
+        first_rows: Any = None,
+        second_rows: Any = None,
+        correction: str = "HC0",
+        df: float | None = None,
+        missing: str = "raise",
+    ) -> Fit:
+        """Check the data, solve both stages, and label the result.
+
+        Args:
+            data: The second stage's sample: a DataFrame, or a pytree of arrays with rows on
+                axis 0. Columns that a function never reads may hold text or gaps.
+            first_data: An independent sample for the first stage. Without it both stages use
+                `data`, and V_est includes the covariance between them.
+            first_rows: The rows that the first stage uses, as booleans or a column's name.
+            second_rows: The same for the second stage.
+            correction: "HC0", the plain sandwich.
+            df: Degrees of freedom of t intervals and tests; `math.inf` for normal ones. By
+                default, the number of rows minus the number of reported terms.
+            missing: "raise", or "drop" to leave out incomplete rows and report how many. With
+                one table, such a row leaves both stages.
+
+        Raises:
+            DataError: The data has gaps, infinities, text or too few rows.
+            SpecError: A function cannot be traced or has the wrong length, or an option is wrong.
+            SolveError: A stage has no root that can be trusted.
+        """
+        check_fit_options(correction, df, missing)
+        tables, shared = _tables(data, first_data, first_rows, second_rows), first_data is None
+        with trace_memo(self.phi, self.psi) as memo:
+            first, second = check_rows(partial(bind_stages, self, memo), tables, shared, missing)
+        return fit_two_stages(first, second, shared, correction, df)
+
+    def solve(
+        self,
+        data: Any,
+        first_data: Any = None,
+        *,
+        first_rows: Any = None,
+        second_rows: Any = None,
+        correction: str = "HC0",
+    ) -> Solution:
+        """Solve both stages as a pure function, which works under `jit`, `vmap` and `grad`.
+
+        The arguments are as for `fit`. Wrong shapes raise, but values never do: a failure gives a
+        nonzero `status` and NaN estimates. Derivatives come from the implicit function theorem.
+        """
+        check_fit_options(correction, None)
+        tables = _tables(data, first_data, first_rows, second_rows)
+        with trace_memo(self.phi, self.psi) as memo:
+            first, second = bind_stages(self, memo, *tables)
+        problem = Problem(first.input, second.input, shared=first_data is None)
+        theta, beta, cov_fix, cov_est, status = call_compiled(_solution, problem)
+        return Solution(
+            second.layout.unflatten(beta), first.layout.unflatten(theta), cov_fix, cov_est, status
+        )
+
+
+def stage_specs(spec: TwoStage) -> tuple[StageSpec, StageSpec]:
+    return (
+        StageSpec(FIRST, spec.phi, spec.theta_init, spec.first_names),
+        StageSpec(SECOND, spec.psi, spec.beta_init, spec.names, spec.report),
+    )
+
+
+def bind_stages(
+    spec: TwoStage, memo: dict[Hashable, Any], first: Table, second: Table
+) -> tuple[Bound, Bound]:
+    phi, psi = stage_specs(spec)
+    bound = bind(phi, first, None, memo)
+    return bound, bind(psi, second, bound.layout, memo)
+
+
+def _tables(data: Any, first_data: Any, first_rows: Any, second_rows: Any) -> tuple[Table, Table]:
+    second = as_table(data, "data")
+    first = second if first_data is None else as_table(first_data, "first_data")
+    return first.where(first_rows, "first_rows"), second.where(second_rows, "second_rows")
+
+
+def _solution(problem: Problem) -> tuple[Any, ...]:
+    first, second = solve_problem(problem)
+    theta = nan_if_failed(first.estimate.value, first.estimate.status)
+    return theta, *second.outcome(), second.status

@@ -1,0 +1,1 @@
+"""DataFrames, pytrees and formulas in; checked float64 arrays out."""

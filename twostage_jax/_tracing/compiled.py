@@ -1,0 +1,29 @@
+"""`jax.jit` with a bounded cache, so that a long loop over new specs cannot fill memory."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+
+CAPACITY = 128
+"""How many compiled programs are kept; the least recently used goes first."""
+
+T = TypeVar("T")
+
+
+def call_compiled(function: Callable[..., T], *args: Any) -> T:
+    """Call `jax.jit(function)` on pytrees of arrays."""
+    leaves, structure = jax.tree.flatten(args)
+    return _jitted(function, structure, tuple(map(jax.typeof, leaves)))(*leaves)
+
+
+@functools.lru_cache(maxsize=CAPACITY)
+def _jitted(function: Callable[..., T], structure: Any, types: Hashable) -> Callable[..., T]:
+    # The structure holds whole jaxprs. Closing over it keeps it out of JAX's global caches, so
+    # everything is freed when this entry is evicted.
+    def flat(*leaves: jax.Array) -> T:
+        return function(*jax.tree.unflatten(structure, leaves))
+
+    flat.__name__ = function.__name__
+    return jax.jit(flat)
