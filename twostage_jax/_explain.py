@@ -58,7 +58,8 @@ def check_indices(function: str, traced: Traced) -> None:
     """Refuse `x[5]` on five elements, which JAX would quietly read as `x[4]`."""
     if beyond := index_out_of_range(traced.program.jaxpr):
         raise SpecError(
-            f"{function} uses index {beyond[0]} of an array of length {beyond[1]}. Indices start at 0."
+            f"{function} uses index {beyond[0]} of an array of length {beyond[1]}. "
+            "Indices start at 0."
         )
 
 

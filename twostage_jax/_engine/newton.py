@@ -104,7 +104,9 @@ def _affine(equations: Equations, start: Array) -> tuple[Point, Array]:
         return linear, linear.next_basis(), linear.regular & ~linear.accurate
 
     unknown = Linearisation.empty(start.size)
-    linear = lax.while_loop(lambda s: s[2], relinearise, (unknown, unknown.basis, True))[0]
+    linear = lax.while_loop(lambda s: s[2], relinearise, (unknown, unknown.basis, jnp.array(True)))[
+        0
+    ]
 
     def refine(state: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
         previous, _, iteration = state
@@ -115,7 +117,9 @@ def _affine(equations: Equations, start: Array) -> tuple[Point, Array]:
         return ~state[1] & linear.regular & (state[2] < MAX_ITERATIONS)
 
     first = Point.unvisited(start)._replace(linear=linear, residual=linear.residual)
-    point, converged, _ = lax.while_loop(unfinished, refine, (first, False, 0))
+    point, converged, _ = lax.while_loop(
+        unfinished, refine, (first, jnp.array(False), jnp.array(0))
+    )
     return point, _status(point, converged)
 
 
@@ -124,6 +128,7 @@ class _Search(NamedTuple):
     x: Array
     basis: Basis
     first_scale: Array
+    outward_steps: Array
     converged: Array
     moving: Array
     iteration: Array
@@ -135,12 +140,18 @@ def _damped(equations: Equations, start: Array) -> tuple[Point, Array]:
         converged = _converged(point, search.point)
         regular, at_start = point.linear.regular, search.iteration == 0
         length = _step_length(equations, point, regular & ~converged)
+        outward = jnp.sum(jnp.sign(point.x) * _ratio(point.step, point.se)) > 0
         return _Search(
             # The last point with a usable Jacobian says most about a failure.
             point=lax.cond(regular | at_start, lambda: point, lambda: search.point),
             x=point.x + length * point.step,
             basis=point.linear.next_basis(),
             first_scale=jnp.where(at_start, point.scale, search.first_scale),
+            outward_steps=jnp.where(
+                regular,
+                jnp.where(outward & (length == 1), search.outward_steps + 1, 0),
+                search.outward_steps,
+            ),
             converged=converged,
             moving=regular & (length > 0),
             iteration=search.iteration + 1,
@@ -150,11 +161,12 @@ def _damped(equations: Equations, start: Array) -> tuple[Point, Array]:
     search = lax.while_loop(
         lambda s: s.moving & ~s.converged & (s.iteration < MAX_ITERATIONS),
         iterate,
-        _Search(Point.unvisited(start), start, basis, start, no, ~no, jnp.array(0)),
+        _Search(Point.unvisited(start), start, basis, start, jnp.array(0), no, ~no, jnp.array(0)),
     )
     point, status = search.point, _status(search.point, search.converged)
     vanished = jnp.all(jnp.abs(point.residual) <= 1e-6 * search.first_scale + 1e-9 * point.scale)
-    running_off = (status == Status.NOT_CONVERGED.value) & vanished
+    # An overflow in the user's function can end the run before the residual has vanished.
+    running_off = (status == Status.NOT_CONVERGED.value) & (vanished | (search.outward_steps >= 6))
     saturated = search.converged & _saturated(equations, point)
     return point, first_match((running_off | saturated, Status.DIVERGED), default=status)
 

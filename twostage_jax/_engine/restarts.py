@@ -29,13 +29,13 @@ def find_root(equations: Equations, start: Array) -> tuple[Point, Array]:
     starts, descends = _starts(start, equations.function.has_loss)
 
     def retry(state: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
-        *best, index = state
+        best, index = state[:2], state[2]
         x = starts[index]
         if equations.function.has_loss:
             x = _descend(equations, x, jnp.where(descends[index], LBFGS_ITERATIONS, 0))
         attempt = _attempt(equations, x)
         better = (index == 0) | (_information(*attempt) > _information(*best))
-        return *lax.cond(better, lambda: attempt, lambda: tuple(best)), index + 1
+        return *lax.cond(better, lambda: attempt, lambda: best), index + 1
 
     point, status, _ = lax.while_loop(
         lambda s: (s[1] != Status.SUCCESS.value) & (s[2] < len(starts)),

@@ -1,6 +1,6 @@
 """Solve one stage: its root, its sandwich, and their derivatives with respect to the inputs."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +35,8 @@ class Stage(NamedTuple):
     point: Point
 
 
-def from_basis(basis: Array, cov: Array) -> Array:
+def from_basis(basis: Any, cov: Any) -> Any:
+    """A covariance in a basis, as an exactly symmetric one; NumPy arrays stay NumPy arrays."""
     product = basis @ cov @ basis.T
     return (product + product.T) / 2
 

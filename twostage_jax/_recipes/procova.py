@@ -51,7 +51,7 @@ def procova(
     Example:
         >>> import pandas as pd, twostage_jax as ts
         >>> historical = pd.DataFrame({"x": [0, 1, 2, 3], "y": [1, 2, 5, 6]})
-        >>> trial = pd.DataFrame({"x": [0, 1, 2] * 2, "y": [1, 2, 6, 3, 6, 6], "arm": list("cccttt")})
+        >>> trial = pd.DataFrame({"x": [0, 1, 2] * 2, "y": [1, 2, 6, 3, 6, 6], "arm": [*"cccttt"]})
         >>> fit = ts.procova(trial, historical, prognostic="y ~ x", treatment="arm", control="c")
         >>> print(round(fit.params["treatment"], 6))
         2.0

@@ -79,16 +79,12 @@ class Fit:
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """A row per term: the estimate, inference under each variance, and V_est / V_fix."""
+        found = {v: self.conf_int(v, level).assign(se=self.se(v)) for v in VARIANCES}
+        for table in found.values():
+            table["p"] = p_value(self._inference.reported, table["se"].to_numpy(), self.df)
         columns = {"estimate": self.params}
         for name in ("se", "lower", "upper", "p"):
-            for variance in VARIANCES:
-                columns[f"{name}_{variance}"] = None
-        for variance in VARIANCES:
-            se, interval = self.se(variance), self.conf_int(variance, level)
-            columns[f"se_{variance}"] = se
-            columns[f"lower_{variance}"] = interval["lower"]
-            columns[f"upper_{variance}"] = interval["upper"]
-            columns[f"p_{variance}"] = p_value(self._inference.reported, se.to_numpy(), self.df)
+            columns |= {f"{name}_{variance}": found[variance][name] for variance in VARIANCES}
         columns["variance_ratio"] = quotient(columns["se_est"], columns["se_fix"]) ** 2
         return pd.DataFrame(columns)
 

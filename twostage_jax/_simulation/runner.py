@@ -104,7 +104,7 @@ class Runner:
         title: str,
         unit: str,
     ) -> None:
-        """Do the tasks on `workers` threads. `work` yields its progress, and may be stopped there."""
+        """Do the tasks on `workers` threads. `work` yields its progress, and can stop there."""
         queue, lock, stop = iter(tasks), threading.Lock(), threading.Event()
 
         def worker() -> None:

@@ -4,6 +4,7 @@ With independent samples each stage has its own program. A grid then needs a pro
 size plus one per historical size, not one per pair, and cells can share a first stage.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -12,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from twostage_jax._engine.problem import Problem, solve_problem
+from twostage_jax._engine.problem import Problem, StageInput, solve_problem
 from twostage_jax._engine.sandwich import after_independent
 from twostage_jax._engine.stage import Estimate, solve_stage
-from twostage_jax._spec.binding import FIRST
+from twostage_jax._spec.binding import FIRST, Bound
 from twostage_jax._tracing.traced import Traced
 
 
@@ -85,14 +86,24 @@ def run_batch(
     """
     sample_key = jax.random.fold_in(key, stream)
 
-    def one(replicate: Array, first: Estimate | None) -> Estimate | Outcomes:
-        return _fit(sweep.prepare(jax.random.fold_in(sample_key, replicate), values), first)
+    def draw(replicate: Array) -> list[Any]:
+        stages = sweep.prepare(jax.random.fold_in(sample_key, replicate), values)
+        return [(stage.input.columns, stage.input.mask, stage.input.start) for stage in stages]
+
+    def fit(drawn: list[Any], first: Estimate | None) -> Estimate | Outcomes:
+        stages = sweep.prepare(sample_key, values)  # only for what no draw changes
+        inputs = [
+            replace(stage.input, columns=columns, mask=mask, start=start)
+            for stage, (columns, mask, start) in zip(stages, drawn, strict=True)
+        ]
+        return _fit(stages[-1], inputs, first)
 
     # Traced once by `jit`, though it is used for its shapes as well as in the loop.
     @jax.jit
     def chunk_at(offset: Array) -> Any:
+        drawn = _once(jax.vmap(draw), start + offset + jnp.arange(sweep.chunk))
         part = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, offset, sweep.chunk), first)
-        return jax.vmap(one)(start + offset + jnp.arange(sweep.chunk), part)
+        return jax.vmap(fit)(drawn, part)
 
     def fill(index: Array, results: Any) -> Any:
         offset = index * sweep.chunk
@@ -108,18 +119,27 @@ def run_batch(
     return lax.fori_loop(jnp.zeros_like(count), -(-count // sweep.chunk), fill, empty)
 
 
-def _fit(stages: Any, first: Estimate | None) -> Estimate | Outcomes:
-    # Without the barrier XLA repeats the draws inside every operation that reads them.
-    drawn = lax.optimization_barrier([stage.input.columns for stage in stages])
-    inputs = [replace(s.input, columns=c) for s, c in zip(stages, drawn, strict=True)]
+def _once(draw: Callable[[Array], Any], replicates: Array) -> Any:
+    """Draw into memory. Left alone, XLA repeats the draws inside every operation that reads them.
+
+    It cannot fuse across a conditional, and cannot tell that this one always holds.
+    `lax.optimization_barrier` is no substitute: on CPU, JAX 0.10 removes it before fusing.
+    """
+    shapes = jax.eval_shape(draw, replicates)
+    return lax.cond(
+        replicates[0] >= 0, draw, lambda _: jax.tree.map(jnp.zeros_like, shapes), replicates
+    )
+
+
+def _fit(last: Bound, inputs: list[StageInput], first: Estimate | None) -> Estimate | Outcomes:
     equations, start = inputs[-1].equations(), inputs[-1].start
-    if stages[-1].role == FIRST:
+    if last.role == FIRST:
         return solve_stage(equations, start).estimate
     if first is None:
         second = solve_problem(Problem(inputs[0], inputs[1], shared=True)).second
     else:
         second = after_independent(first, equations, start)
     beta, *covariances = second.outcome()
-    reported = np.array(stages[-1].layout.reported)
+    reported = np.array(last.layout.reported)
     se_fix, se_est = (jnp.sqrt(jnp.abs(jnp.diag(cov)))[reported] for cov in covariances)
     return Outcomes(beta[reported], se_fix, se_est, second.status, equations.rows.count)

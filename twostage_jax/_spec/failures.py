@@ -103,5 +103,5 @@ def _running_off(point: Point, labels: Sequence[str]) -> list[str]:
     step = np.abs(linear.basis.matrix @ linear.bread @ point.residual)
     moving = step > 1e-6 * np.maximum(np.abs(point.x), np.finfo(float).tiny)
     if not moving.any():  # the scores have rounded to zero
-        moving = point.scale <= 1e-10 * (np.abs(linear.jacobian) @ np.abs(point.x))
+        moving = np.asarray(point.scale) <= 1e-10 * (np.abs(linear.jacobian) @ np.abs(point.x))
     return [label for label, moves in zip(labels, moving, strict=True) if moves] or list(labels)

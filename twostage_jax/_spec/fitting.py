@@ -105,13 +105,8 @@ def _counts(stage: Checked, correction: str, df: float | None) -> dict[str, Any]
 def _design(problem: Problem) -> str:
     if not problem.shared:
         return "independent samples"
-    same_rows = np.array_equal(
-        *(
-            np.ones(s.size, bool) if s.mask is None else s.mask
-            for s in (problem.first, problem.second)
-        )
-    )
-    return "one sample" if same_rows else "overlapping rows"
+    first, second = (True if s.mask is None else s.mask for s in (problem.first, problem.second))
+    return "one sample" if np.all(first == second) else "overlapping rows"
 
 
 def _one_stage(stage: StageInput) -> tuple[Stage, jax.Array]:

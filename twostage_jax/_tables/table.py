@@ -52,12 +52,12 @@ class Table:
             if rows not in self.labels:
                 raise self.no_column(rows, f"{option}={rows!r}")
             rows = self.columns[self.labels.index(rows)]
-        if isinstance(rows, pd.Series) and self.index is not None:
-            if len(rows) == self.size and not rows.index.equals(self.index):
-                raise DataError(
-                    f"{option} has a different index from {self.name}, so their rows may not line "
-                    "up. Reindex it, or pass .to_numpy() to match rows by position."
-                )
+        labelled = isinstance(rows, pd.Series) and self.index is not None and len(rows) == self.size
+        if labelled and not rows.index.equals(self.index):
+            raise DataError(
+                f"{option} has a different index from {self.name}, so their rows may not line "
+                "up. Reindex it, or pass .to_numpy() to match rows by position."
+            )
         values = _to_float(rows)
         if isinstance(values, str) or values.shape != (self.size,):
             raise DataError(f"{option} must hold one boolean for each of the {self.size} rows.")

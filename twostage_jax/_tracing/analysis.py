@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Container, Iterator, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
@@ -35,7 +36,7 @@ def index_out_of_range(jaxpr: Jaxpr) -> tuple[int, int] | None:
         for eqn in eqns
         if eqn.primitive.name == "lt" and all(isinstance(var, Literal) for var in eqn.invars)
     }
-    indices = {
+    indices: dict[object, Any] = {
         eqn.outvars[0]: eqn.invars[1].val
         for eqn in eqns
         if eqn.primitive.name == "select_n"

@@ -46,7 +46,7 @@ def procova_simulation(
         for size in trial_sizes:
             if not isinstance(size, Real):
                 raise ts.SpecError(f"n must hold whole numbers, not {size!r}.")
-            ratios = dict.fromkeys(np.ceil(size * ratio) for ratio in HISTORICAL_RATIOS)
+            ratios = dict.fromkeys(np.ceil(float(size) * ratio) for ratio in HISTORICAL_RATIOS)
             for first_size in ratios if n_first is None else first_sizes:
                 cells.append(
                     {"scenario": scenario, "n": size, "n_first": first_size, **SCENARIOS[scenario]}

@@ -47,7 +47,7 @@ def _patients(key: Array, n: int, b: Any, c: Any) -> tuple[list[Array], Array, A
     """
     bits = jax.random.bits(key, (7, n), jnp.uint64)
     halves = [*(bits >> 32).astype(jnp.uint32), *bits.astype(jnp.uint32)]
-    v = [(half + 0.5) / 2**32 for half in (h.astype(float) for h in halves)]
+    v = [(half.astype(float) + 0.5) / 2**32 for half in halves]
     radius, angle = jnp.sqrt(-2 * jnp.log(v[0])), 2 * jnp.pi * v[1]  # Box-Muller
     w = [
         jnp.ones(n),

@@ -1,0 +1,33 @@
+import os
+from pathlib import Path
+
+import jax
+import pandas as pd
+import pytest
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    folder = os.environ.get("TWOSTAGE_DATA")
+    if not folder:
+        pytest.skip("TWOSTAGE_DATA does not name a folder of reference data sets")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def actg(data_folder):
+    return pd.read_csv(data_folder / "actg175.csv")
+
+
+@pytest.fixture
+def compiles():
+    """A list that grows by one name for each program that XLA compiles."""
+    names = []
+
+    def listener(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listener)
