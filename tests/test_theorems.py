@@ -25,7 +25,7 @@ def test_which_sensitivities_vanish(samples, model):
 
     # The covariates are independent with unit variance, so the score's population slope is
     # θᵀc / θᵀθ, with c their covariance with the outcome (in the control arm, for ANHECOVA).
-    theta, c = np.array([2, -1, 4.5]), np.array([2, -1 if model == "anhecova" else -0.5, 0.5])
+    theta, c = np.array([2, -0.5, 4.5]), np.array([2, -1 if model == "anhecova" else -0.5, 0.5])
     slope = theta @ c / (theta @ theta)
     error = 5 / np.sqrt(N)  # each entry is a mean of N terms of order one
     of_slope = np.append(0, (c - 2 * slope * theta) / (theta @ theta))
