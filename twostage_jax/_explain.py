@@ -10,7 +10,7 @@ import numpy as np
 from jax import errors
 
 from twostage_jax._errors import SpecError, TwoStageError
-from twostage_jax._tracing.analysis import index_out_of_range
+from twostage_jax._tracing.indices import index_out_of_range
 from twostage_jax._tracing.traced import Traced
 
 _FIXES = (

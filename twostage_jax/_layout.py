@@ -55,6 +55,11 @@ def flatten(
     if names is not None:
         if len(names) != len(labels):
             raise SpecError(f"{root} has {len(labels)} elements but {len(names)} names.")
+        if any(name != label and name in labels for name, label in zip(names, labels, strict=True)):
+            raise SpecError(
+                f"The names {listing(names)} would swap the labels of {root}, whose terms are in "
+                f"the order {listing(labels)}: JAX sorts the keys of a dict. Use that order."
+            )
         labels = tuple(names)
     check_distinct(labels, f"The terms of {root}")
     for term in report or ():

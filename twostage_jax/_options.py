@@ -1,5 +1,6 @@
 """Checks of the options that several entry points share."""
 
+import warnings
 from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
@@ -19,6 +20,15 @@ def check_fit_options(correction: Any, df: Any, missing: Any = "raise") -> None:
     check_choice("missing", missing, ("raise", "drop"))
     if df is not None and not (_is_real(df) and df > 0):
         raise SpecError(f"df={df!r} must be a positive number, or math.inf for normal intervals.")
+
+
+def warn_if_same_sample(data: Any, first_data: Any) -> None:
+    if data is not None and first_data is data:
+        warnings.warn(
+            "The same data is given as both samples, but V_est takes them to be independent and "
+            "is wrong if they share units. For one sample, leave out TwoStage.fit's first_data.",
+            stacklevel=3,
+        )
 
 
 def check_level(level: Any) -> None:

@@ -2,6 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.scipy.stats import norm
 from scipy import optimize
 
 import twostage_jax as ts
@@ -61,3 +62,11 @@ def test_separation_in_a_loss():
 def test_a_loss_must_be_one_number():
     with pytest.raises(ts.SpecError, match="scalar"):
         ts.m_estimate(ts.from_loss(lambda y, beta: (y - beta) ** 2), np.zeros(2), np.arange(5))
+
+
+@pytest.mark.parametrize(("mean", "sd"), [(0, 1), (0.5, 0.1), (120, 15), (-3, 400)])
+def test_a_scale_does_not_cross_zero_to_its_mirror_image(mean, sd):
+    psi = ts.from_loss(lambda y, p: -norm.logpdf(y, p[0], p[1]))
+    for seed in range(20):
+        y = np.random.default_rng(seed).normal(mean, sd, 200)
+        np.testing.assert_allclose(ts.m_estimate(psi, [0, 1], y).beta, [y.mean(), y.std()], 1e-9)

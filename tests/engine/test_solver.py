@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from scipy import optimize
+from scipy import optimize, stats
 
 import twostage_jax as ts
 from tests.models import PROCOVA, ancova, design, logistic, ols, patients, zeros
@@ -298,3 +298,61 @@ def test_narrow_types_are_computed_in_float64():
 def test_float32_mode_is_refused():
     with jax.enable_x64(False), pytest.raises(ts.SpecError, match="64-bit"):
         ts.TwoStage(ols, ancova, zeros, np.zeros(3)).fit(patients(1))
+
+
+@pytest.mark.parametrize(("mean", "sd"), [(3, 1), (100, 15), (-1e4, 0.01), (1e-3, 1e-5)])
+def test_stacks_of_a_mean_and_a_scale(mean, sd):
+    def psi(y, beta):
+        centre, variance, root, logarithm, variation = beta
+        square = (y - centre) ** 2
+        spread = square - variance, jnp.sqrt(variance) - root, square - jnp.exp(logarithm)
+        return y - centre, *spread, root / centre - variation
+
+    for seed in range(5):
+        y = np.random.default_rng(seed).normal(mean, sd, N)
+        expected = y.mean(), y.var(), y.std(), np.log(y.var()), y.std() / y.mean()
+        np.testing.assert_allclose(ts.m_estimate(psi, np.ones(5), y).beta, expected, rtol=1e-8)
+
+
+def test_a_derived_parameter_in_a_flat_tail_is_not_separation():
+    y = 96 + binary()["w"][:, 1]
+
+    def psi(y, beta):
+        return y - beta[0], beta[1] - jax.scipy.stats.norm.cdf(90 - beta[0])
+
+    fit = ts.m_estimate(psi, np.zeros(2), y)
+    assert fit.beta[1] == pytest.approx(stats.norm.cdf(90 - y.mean()), rel=1e-8, abs=0)
+
+
+@pytest.mark.parametrize("digits", [0, 2, 4, 6, 9])
+def test_a_rounded_score_is_refused_however_fine_the_steps(digits):
+    def psi(obs, beta, theta):
+        x = jnp.array([1.0, obs["a"], jnp.round(obs["w"] @ theta * obs["k"]) / obs["k"]])
+        return (obs["y"] - x @ beta) * x
+
+    trial = patients(1) | {"k": np.full(120, 10.0**digits)}
+    with pytest.raises(ts.SolveError, match="psi jumps"):
+        ts.TwoStage(ols, psi, zeros, np.zeros(3)).fit(trial, first_data=patients(2))
+
+
+@pytest.mark.parametrize("n", [15, 202])
+@pytest.mark.parametrize("offset", [0, 1e9])
+def test_a_kink_in_theta_is_never_taken_for_a_jump(n, offset):
+    spec = ts.TwoStage(
+        lambda y, mean: y - mean,
+        lambda y, beta, mean: jnp.abs(jnp.maximum(y - mean, -1)) - beta,
+        0.0,
+        0.0,
+    )
+    samples = offset + np.random.default_rng(0).standard_t(3, (2000, n))
+    assert not jax.vmap(spec.solve)(samples).status.any()
+
+
+def test_an_index_from_the_data_past_the_end():
+    def psi(obs, means):
+        return (obs["group"] == jnp.arange(3)) * (obs["y"] - means[obs["group"].astype(int)])
+
+    data = {"group": np.arange(12) % 3, "y": np.arange(12.0)}
+    np.testing.assert_allclose(ts.m_estimate(psi, np.zeros(3), data).beta, [4.5, 5.5, 6.5])
+    with pytest.raises(ts.SolveError, match="indexes past the end"):
+        ts.m_estimate(psi, np.zeros(3), data | {"group": np.arange(12) % 4})

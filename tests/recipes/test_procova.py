@@ -228,6 +228,7 @@ def test_bad_tables(arguments, message):
         ({"prognostic": "y ~ 1"}, "a column on each side"),
         ({"prognostic": "y ~ age + arm"}, "must not use the treatment column"),
         ({"prognostic": "y ~ age + np.exp(y)"}, "on both sides"),
+        *(({"prognostic": f}, "Wrap arithmetic") for f in ("y - age ~ site", "y ~ age + age^2")),
         ({"model": "centred"}, "'centered'"),
         ({"correction": "HC9"}, "correction="),
         ({"missing": "skip"}, "missing="),
@@ -253,3 +254,20 @@ def test_a_constant_score(model, value):
     for pair in ((TRIAL, HISTORY.assign(y=value)), (TRIAL.assign(age=value, site="east"), HISTORY)):
         with pytest.raises(ts.SolveError, match=r"Second stage: .*'score'.* linearly dependent"):
             procova(*pair, model=model)
+
+
+def test_change_from_baseline():
+    fit = procova(prognostic="I(y - age) ~ (age + site)**2")
+    changes = [t.assign(y=t["y"] - t["age"]) for t in (TRIAL, HISTORY)]
+    assert_matches_statsmodels(fit, *changes, "y ~ age * site")
+
+
+@pytest.mark.parametrize("term", ["old + west", "I(old + west)", "C(old) + west"])
+@pytest.mark.parametrize("types", [(bool, int), (int, bool), (bool, bool)])
+def test_booleans_are_zero_and_one(term, types):
+    tables = [
+        t.assign(old=1.0 * (t["age"] > 50), west=1.0 * (t["site"] == "west"))
+        for t in (TRIAL, HISTORY)
+    ]
+    typed = [t.astype({"old": k, "west": k}) for t, k in zip(tables, types, strict=True)]
+    assert_matches_statsmodels(procova(*typed, f"y ~ {term}"), *tables, f"y ~ {term}")

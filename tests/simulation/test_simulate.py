@@ -192,6 +192,8 @@ def test_progress_goes_to_standard_error_and_can_be_turned_off(capsys):
 def test_a_column_that_nothing_reads_warns():
     with pytest.warns(UserWarning, match="'noise'"):
         simulate(grid=GRID | {"noise": [1, 2]})
+    with pytest.warns(UserWarning, match="'scale'"):
+        simulate(lambda key, n, effect, **rest: draw(key, n, effect), grid=GRID | {"scale": [2]})
     with pytest.warns(UserWarning, match="'scael'"):
         simulate(lambda key, n, effect, scale=1: draw(key, n, effect), grid=GRID | {"scael": [2]})
 
@@ -242,3 +244,16 @@ def test_a_value_captured_by_a_draw_is_never_stale():
 def test_bad_requests(options, message):
     with pytest.raises(ts.SpecError, match=message):
         simulate(**options)
+
+
+def test_whole_numbers_in_the_grid_behave_as_floats():
+    found = simulate(lambda key, n, effect: draw(key, n, 2**effect), grid=GRID | {"effect": [-1]})
+    np.testing.assert_allclose(found.replicates["estimate"], simulate().replicates["estimate"])
+
+
+def test_an_imprecise_truth_warns():
+    def validated(key, n):
+        return draw(key, n, 0.0) | {"known": jnp.arange(n) < 20}
+
+    with pytest.warns(UserWarning, match="imprecise"):
+        simulate(validated, None, grid={"n": [100]}, first_rows="known", truth=None)

@@ -101,6 +101,8 @@ def test_names_and_report():
         ({"report": ["beta[3]"]}, "no term"),
         ({"beta_init": "zeros"}, "must hold real numbers"),
         ({"beta_init": None}, "no elements"),
+        ({"names": ["beta[1]", "beta[0]", "c"]}, "would swap the labels"),
+        ({"phi": lambda obs, theta: 0, "psi": lambda obs, theta, beta: 0}, r"\(obs, beta, theta\)"),
         ({"phi": 3}, "phi must be a function"),
         ({"theta_init": lambda data: 1 / 0}, "theta_init raised ZeroDivisionError"),
     ],

@@ -110,3 +110,18 @@ def test_fit_leaves_the_users_arrays_alone():
     before = jax.tree.map(np.copy, data)
     PROCOVA.fit(data, missing="drop")
     np.testing.assert_equal(data, before)
+
+
+def test_a_value_imported_or_loaded_inside_the_function_is_seen(tmp_path, monkeypatch):
+    path = str(tmp_path / "shift.npy")
+
+    def imports(y, b):
+        from tests.spec.test_reuse import SHIFT
+
+        return y + SHIFT - b
+
+    for shift in (0.0, 1.0):
+        monkeypatch.setitem(globals(), "SHIFT", shift)
+        np.save(path, shift)
+        for psi in (imports, lambda y, b: y + np.load(path) - b):
+            assert ts.m_estimate(psi, 0.0, Y).beta == pytest.approx(3 + shift)

@@ -81,7 +81,7 @@ def test_a_row_missing_in_one_stage_leaves_both_stages_of_one_table():
 
 def test_independent_samples_drop_their_own_rows():
     data = table(x=[1, np.nan, np.nan, 8, 5, 7])
-    fit = SPEC.fit(data, first_data=data, missing="drop")
+    fit = SPEC.fit(data, first_data=data.copy(), missing="drop")
     assert_same_fit(fit, SPEC.fit(data, first_data=data.dropna()))
     assert (fit.n_dropped, fit.first_stage.n_dropped) == (0, 2)
 
@@ -100,7 +100,7 @@ def test_masked_rows_may_hold_anything_even_under_jit():
         ([True] * 5, "one boolean for each of the 6 rows"),
         (np.arange(6), "no row numbers"),
         ([True, None, True, True, True, True], "no gaps"),
-        (pd.Series([True] * 6), "different index"),
+        (pd.Series([True] * 6, index=[1, 0, 9, 3, 5, 5]), "different indexes"),
         ("valid", "does not have"),
         ([False] * 6, "no rows selected"),
     ],
@@ -108,3 +108,24 @@ def test_masked_rows_may_hold_anything_even_under_jit():
 def test_bad_row_selections(rows, message):
     with pytest.raises(ts.DataError, match=message):
         SPEC.fit(table(), first_rows=rows)
+
+
+def test_series_whose_indexes_disagree():
+    x, y = pd.Series(X), pd.Series(Y)
+    with pytest.raises(ts.DataError, match="different indexes"):
+        SPEC.fit({"x": x.sort_values(), "y": y})
+    with pytest.raises(ts.DataError, match="different indexes"):
+        SPEC.fit({"x": x, "y": y}, first_rows=(x > 4).sort_values())
+    assert SPEC.fit({"x": x, "y": y.set_axis(range(10, 16))}).beta == pytest.approx(np.mean(Y - X))
+
+
+def test_a_gap_in_a_mask_fails_solve():
+    for solve in (SPEC.solve, jax.jit(SPEC.solve)):
+        solution = solve({"x": X, "y": Y}, first_rows=np.array([1, 1, 1, np.nan, 0, 1]))
+        assert solution.status == ts.Status.NON_FINITE
+
+
+def test_one_table_as_both_independent_samples_warns():
+    data = table()
+    with pytest.warns(UserWarning, match="same data is given as both samples"):
+        SPEC.fit(data, first_data=data)

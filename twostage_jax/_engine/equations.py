@@ -10,6 +10,7 @@ from jax import Array
 
 from twostage_jax._engine.rows import Rows, sum_of_squares
 from twostage_jax._tracing.analysis import may_jump, used_inputs
+from twostage_jax._tracing.indices import trace_index_check
 from twostage_jax._tracing.traced import Traced, fingerprint, trace
 
 
@@ -19,9 +20,12 @@ class RowFunction:
     """`(columns of one row, x, theta) -> (scores, loss or None)`, on flat parameters.
 
     `x` is what the stage solves for. `theta` is plugged in, and is empty in a first stage.
+    `index_check` takes the same arguments and says whether an index is out of range; it is None if
+    the function computes no index.
     """
 
     call: Traced
+    index_check: Traced | None
     affine: bool = field(metadata={"static": True})
     piecewise: bool = field(metadata={"static": True})
     has_loss: bool = field(metadata={"static": True})
@@ -42,6 +46,7 @@ class RowFunction:
         in_both, _ = trace(slope, call, columns, x, theta, (x, theta))
         return cls(
             call,
+            index_check=trace_index_check(call, columns, x, theta),
             affine=not used_inputs(in_x.program.jaxpr)[len(in_x.captured) + x_index],
             piecewise=may_jump(call.program.jaxpr, [False] * x_index + [True, True]),
             has_loss=call.program.out_tree.num_leaves == 2,
@@ -63,13 +68,18 @@ class Equations:
 
     def scores(self, columns: Any, weight: Array, x: Array) -> Array:
         """The scores of a block of rows, a row each."""
-        return self._per_row(columns, weight, x)[0]
+        return self._per_row(self.function.call, columns, weight, x)[0]
 
     def residual(self, x: Array) -> Array:
         return self._mean(lambda c, w: w @ self.scores(c, w, x), x.size)
 
     def loss(self, x: Array) -> Array:
-        return self._mean(lambda c, w: w @ self._per_row(c, w, x)[1], x.size)
+        return self._mean(lambda c, w: w @ self._per_row(self.function.call, c, w, x)[1], x.size)
+
+    def misindexes(self, x: Array) -> Array | bool:
+        if (check := self.function.index_check) is None:
+            return False
+        return self._mean(lambda c, w: w @ self._per_row(check, c, w, x), x.size) > 0
 
     def residual_and_scale(self, x: Array) -> tuple[Array, Array]:
         """The mean and the root mean square of each score."""
@@ -95,8 +105,7 @@ class Equations:
         """The mean of (Bu)(Bu)ᵀ for B = `bread`: Ω or Q3 when B is the identity."""
         return self._mean(lambda c, w: sum_of_squares(self.scores(c, w, x) @ bread.T, w), x.size)
 
-    def _per_row(self, columns: Any, weight: Array, x: Array) -> Any:
-        one_row = self.function.call
+    def _per_row(self, one_row: Traced, columns: Any, weight: Array, x: Array) -> Any:
         return jax.vmap(lambda row: one_row(row, x, self.theta), axis_size=len(weight))(columns)
 
     def _derivative(self, scores: Callable[..., Array], outputs: int, inputs: int) -> Array:

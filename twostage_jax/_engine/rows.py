@@ -21,27 +21,28 @@ class Rows:
 
     @classmethod
     def select(cls, columns: Any, size: int, mask: Array | None) -> "Rows":
-        """The rows where `mask` holds.
+        """The rows where `mask` is 1. Any value but 0 or 1 makes the weight NaN, and so a failure.
 
-        The others are overwritten with a selected row, because a NaN would reach the derivatives
-        even with weight zero.
+        The other rows are overwritten with a selected one, because a NaN would reach the
+        derivatives even with weight zero.
         """
         if mask is None:
             return cls(columns, jnp.ones(size))
-        filler = jnp.argmax(mask)
+        used = mask == 1
+        filler = jnp.argmax(used)
 
         def fill(column: Array) -> Array:
-            keep = jnp.expand_dims(mask, range(1, column.ndim))
+            keep = jnp.expand_dims(used, range(1, column.ndim))
             return jnp.where(keep, column, column[filler][None])
 
-        return cls(jax.tree.map(fill, columns), mask.astype(float))
+        return cls(jax.tree.map(fill, columns), jnp.where(used | (mask == 0), used, jnp.nan))
 
     @property
     def count(self) -> Array:
         return self.weight.sum()
 
     def finite(self) -> Array:
-        return jnp.array([jnp.isfinite(c).all() for c in jax.tree.leaves(self.columns)]).all()
+        return jnp.array([jnp.isfinite(c).all() for c in jax.tree.leaves(self)]).all()
 
     def total(self, of_block: Callable[[Any, Array], T], width: int) -> T:
         """Add up `of_block(columns, weight)` over blocks of rows.

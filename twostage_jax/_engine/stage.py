@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from twostage_jax._engine.convergence import Point
 from twostage_jax._engine.equations import Equations
 from twostage_jax._engine.linearise import linearise
-from twostage_jax._engine.newton import Point
 from twostage_jax._engine.restarts import find_root
 from twostage_jax._engine.smoothness import jumps
 from twostage_jax._engine.status import Status, fail_if, first_match
@@ -54,6 +54,7 @@ def solve_stage(equations: Equations, start: Array, first: Estimate | None = Non
     status = first_match(
         (equations.rows.count <= start.size, Status.TOO_FEW_ROWS),
         (~equations.rows.finite(), Status.NON_FINITE),
+        (lax.stop_gradient(equations).misindexes(lax.stop_gradient(root)), Status.BAD_INDEX),
         default=status,
     )
     if first is not None:

@@ -18,6 +18,7 @@ class Status(IntEnum):
         TOO_FEW_ROWS: A stage has no more rows than parameters.
         NOT_SMOOTH: The equations jump near the root, so derivatives do not describe them.
         NOT_MINIMUM: The root of a loss's gradient is a saddle point or a maximum.
+        BAD_INDEX: Some row makes a function index past the end of an array.
     """
 
     SUCCESS = 0
@@ -28,6 +29,7 @@ class Status(IntEnum):
     TOO_FEW_ROWS = 5
     NOT_SMOOTH = 6
     NOT_MINIMUM = 7
+    BAD_INDEX = 8
 
 
 def first_match(*cases: tuple[Array | bool, Status | Array], default: Status | Array) -> Array:

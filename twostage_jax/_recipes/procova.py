@@ -9,7 +9,7 @@ import pandas as pd
 
 from twostage_jax import specs
 from twostage_jax._errors import DataError, SolveError, SpecError, listing
-from twostage_jax._options import check_fit_options
+from twostage_jax._options import check_fit_options, warn_if_same_sample
 from twostage_jax._results.fit import Fit
 from twostage_jax._tables.arms import treated
 from twostage_jax._tables.formulas import Model, encode, parse
@@ -64,6 +64,7 @@ def procova(
             "PROCOVA needs historical=, the table that the prognostic model is fitted to."
         )
     check_table(historical, _HISTORICAL)
+    warn_if_same_sample(trial, historical)
     formula = parse(prognostic, "prognostic", [c for c in historical.columns if c != treatment])
     _check_baseline_only(formula, treatment)
 

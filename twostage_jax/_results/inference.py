@@ -55,7 +55,8 @@ class Inference:
             return function(self.layout.unflatten(flat))
 
         subject = "The contrast's function"
-        with explained(subject, "It is called on fit.beta, and differentiated."):
+        shapes = jax.tree.map(np.shape, self.layout.unflatten(self.value))
+        with explained(subject, f"It is called on fit.beta, whose shape is {shapes}."):
             traced, _ = trace(of_flat, self.value)
             check_indices(subject, traced)
             value, layout = flatten(traced(self.value), "contrast", names)

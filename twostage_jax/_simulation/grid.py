@@ -81,19 +81,19 @@ def warn_of_idle_columns(grid: Grid, used: Iterable[str], functions: Iterable[An
     """A column that no function names is a label. Warn if it looks meant to do more."""
     used = set(used)
     idle = [column for column in grid.table if column not in used]
-    optional = [p for f in functions for p in inspect.signature(f).parameters if p not in used]
-    misspelt = [
-        column for column in idle if difflib.get_close_matches(column, optional, cutoff=0.8)
-    ]
+    parameters = [p for f in functions for p in inspect.signature(f).parameters.values()]
+    optional = [p.name for p in parameters if p.name not in used]
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters)
+    suspect = [c for c in idle if takes_any or difflib.get_close_matches(c, optional, cutoff=0.8)]
 
     def distinct(columns: Iterable[str]) -> int:
         return len({identity(cell, columns) for cell in grid.cells})
 
-    if not misspelt and distinct(used) < distinct(grid.table):
-        misspelt = [column for column in idle if distinct([*used, column]) > distinct(used)]
-    if misspelt:
+    if not suspect and distinct(used) < distinct(grid.table):
+        suspect = [column for column in idle if distinct([*used, column]) > distinct(used)]
+    if suspect:
         warnings.warn(
-            f"No function names the grid's {listing(misspelt)}, so the results do not depend on "
+            f"No function names the grid's {listing(suspect)}, so the results do not depend on "
             "it. Add it to a signature, or correct its spelling.",
             stacklevel=3,
         )
@@ -101,7 +101,7 @@ def warn_of_idle_columns(grid: Grid, used: Iterable[str], functions: Iterable[An
 
 def identity(cell: Cell, columns: Iterable[str]) -> Hashable:
     """Equal for cells that agree in `columns`. 1, 1.0 and True are told apart."""
-    return tuple((name, type(cell[name]), cell[name]) for name in columns)
+    return tuple((name, cell[name], repr(cell[name])) for name in columns)
 
 
 def _table(grid: Any) -> pd.DataFrame:

@@ -14,6 +14,7 @@ from twostage_jax._simulation.truth import Truth
 MEASURES = ("truth", "bias", "empirical_se", "model_se", "coverage", "power", "variance_ratio")
 
 
+@np.errstate(invalid="ignore")  # a variance ratio is infinite where V_fix is zero
 def measures(
     outcomes: Outcomes, truth: Truth, variance: str, df: np.ndarray, level: float
 ) -> dict[str, tuple[Any, Any]]:

@@ -102,12 +102,12 @@ class Planner:
         bind_table: Callable[[Table], tuple[Bound, ...]],
     ) -> Call:
         rows, traced = cell[draw.size], self.grid.traced
-        values = {name: np.asarray(cell[name]) for name in draw.columns if name in traced}
+        # Floats even if whole: JAX's integer 10**-1 is garbage, and 1 must not differ from 1.0.
+        values = {name: np.float64(cell[name]) for name in draw.columns if name in traced}
         static = {name: cell[name] for name in draw.columns if name not in traced}
         if "n" in static:
             static["n"] = rows
-        dtypes = tuple((name, value.dtype) for name, value in values.items())
-        key = (draw.name, rows, identity(static, static), dtypes, theta)
+        key = (draw.name, rows, identity(static, static), tuple(values), theta)
         if key not in self.memo:
             self.memo[key] = _trace(draw, rows, static, values, bind_table)
         sweep, layout, largest = self.memo[key]
@@ -121,9 +121,11 @@ def _trace(
     values: dict[str, Any],
     bind_table: Callable[[Table], tuple[Bound, ...]],
 ) -> tuple[Sweep, Layout, int]:
-    context = f"It was called with n={rows}."
+    context = f"It was called with n={rows}, and must return a pytree of arrays, such as a dict."
     if values:
-        context += " Numbers from the grid are traced: name any that must be plain in static=."
+        context += (
+            " Numbers from the grid are traced float64: name any that must be plain in static=."
+        )
 
     def prepare(key: jax.Array, values: dict[str, Any]) -> tuple[Bound, ...]:
         with explained(draw.name, context):

@@ -56,7 +56,7 @@ def simulate(
         truth: A mapping from term to true value, or a function of grid columns that returns one.
             Other terms get the population value, from a draw of at least four million rows.
         static: Numeric columns to pass as plain numbers, compiling for each value. Other numbers
-            are traced, and anything else is always static.
+            are traced as float64, and anything else is always static.
         first_rows: The key, in a drawn sample, of booleans that select the first stage's rows.
         second_rows: The same for the second stage.
         correction: As for `TwoStage.fit`.
@@ -84,20 +84,20 @@ def simulate(
     runner = Runner(whole_number("seed", seed, least=0), workers, progress)
 
     sizes = ["n"] if first_draw is None else ["n", "n_first"]
-    layout = as_grid(grid, static, sizes, RESULT_COLUMNS)
-    cells = layout.cells
+    design = as_grid(grid, static, sizes, RESULT_COLUMNS)
+    cells = design.cells
 
     def described(name: str, function: Callable[..., Any], size: str) -> Draw:
-        return Draw(name, function, named_columns(function, name, layout, takes_key=True), size)
+        return Draw(name, function, named_columns(function, name, design, takes_key=True), size)
 
     second = described("draw", draw, "n")
     first = None if first_draw is None else described("first_draw", first_draw, "n_first")
     truth_columns = (
-        named_columns(truth, "truth", layout, takes_key=False) if callable(truth) else []
+        named_columns(truth, "truth", design, takes_key=False) if callable(truth) else []
     )
     draws = [second] if first is None else [first, second]
     warn_of_idle_columns(
-        layout,
+        design,
         [*truth_columns, *(c for d in draws for c in d.depends_on)],
         [d.function for d in draws],
     )
@@ -105,7 +105,7 @@ def simulate(
     # Everything that a trace can depend on, apart from the values that key it.
     objects = [v for cell in cells for v in cell.values() if not isinstance(v, int | float | str)]
     with trace_memo(vars(spec), draw, first_draw, first_rows, second_rows, objects) as memo:
-        planner = Planner(spec, second, first, first_rows, second_rows, layout, memo)
+        planner = Planner(spec, second, first, first_rows, second_rows, design, memo)
         plans = [planner.plan(cell) for cell in cells]
         terms = [plan.second.layout.terms for plan in plans]
         all_terms = list(dict.fromkeys(term for cell_terms in terms for term in cell_terms))
@@ -127,5 +127,7 @@ def simulate(
         zip(large, runner.run(large_plans, blocks, TRUTH_STREAMS, "true values"), strict=True)
     )
     for index, item in needed.items():
-        truths[index] = completed(truths[index], fitted[item.identity], cells[index])
-    return Study(layout.table, list(map(CellResult, terms, outcomes, truths)), df)
+        truths[index] = completed(
+            truths[index], fitted[item.identity], outcomes[index], cells[index]
+        )
+    return Study(design.table, list(map(CellResult, terms, outcomes, truths)), df)

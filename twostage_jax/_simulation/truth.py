@@ -93,7 +93,7 @@ def large_draw(planner: Planner, cell: Cell, plan: Plan) -> LargeDraw:
     raise SpecError(f"A draw large enough to give the true values needs too much memory. {_ADVICE}")
 
 
-def completed(given: Truth, blocks: Outcomes, cell: Cell) -> Truth:
+def completed(given: Truth, blocks: Outcomes, replicates: Outcomes, cell: Cell) -> Truth:
     """Fill in the terms that the user left out."""
     if blocks.status.any():
         warnings.warn(
@@ -102,7 +102,14 @@ def completed(given: Truth, blocks: Outcomes, cell: Cell) -> Truth:
             stacklevel=3,
         )
     unknown = np.isnan(given.value)
-    mcse = np.sqrt(np.mean(blocks.se_est**2, axis=0) / len(blocks.status))
-    return Truth(
-        np.where(unknown, blocks.estimate.mean(axis=0), given.value), np.where(unknown, mcse, 0.0)
-    )
+    value = np.where(unknown, blocks.estimate.mean(axis=0), given.value)
+    mcse = np.where(unknown, np.sqrt(np.mean(blocks.se_est**2, axis=0) / len(blocks.status)), 0.0)
+    se = replicates.se_est[replicates.status == 0]
+    if len(se) and np.any(mcse > np.sqrt(np.mean(se**2, axis=0)) / 10 + 1e-10 * np.abs(value)):
+        warnings.warn(
+            f"The true values from the large draw are imprecise in the cell {dict(cell)}, so its "
+            "bias and coverage are unreliable. If a count in the draw does not grow with n, as "
+            "for a validation subset of fixed size, give truth=.",
+            stacklevel=3,
+        )
+    return Truth(value, mcse)

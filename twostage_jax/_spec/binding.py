@@ -114,9 +114,8 @@ def _row_function(
         obs = jax.tree.unflatten(table.structure, row)
         parameters = [layout.unflatten(x), *([theta.unflatten(plugged)] if theta else [])]
         scores = _flat_scores(_reading(table, reader, function, obs, *parameters), role, x.size)
-        return scores, function.loss(obs, *parameters) if isinstance(
-            function, LossGradient
-        ) else None
+        loss = function.loss(obs, *parameters) if isinstance(function, LossGradient) else None
+        return scores, loss
 
     row = [_float64(column.shape[1:]) for column in table.columns]
     x, plugged = _float64((len(layout.labels),)), _float64((len(theta.labels) if theta else 0,))

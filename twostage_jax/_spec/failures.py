@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from twostage_jax._engine.newton import Point
+from twostage_jax._engine.convergence import Point
 from twostage_jax._engine.status import Status
 from twostage_jax._errors import DataError, SolveError, listing
 from twostage_jax._spec.binding import Bound
@@ -46,6 +46,11 @@ def _cause(stage: Bound, status: Status, point: Point) -> str:
             f"{role.function} or its derivative is NaN or infinite. Look for a log, a square root "
             "or a division that some row puts out of range (also in the unused branch of a "
             f"jnp.where), and check that {role.init} is finite and inside the valid range."
+        )
+    if status is Status.BAD_INDEX:
+        return (
+            f"{role.function} indexes past the end of an array in some row, where JAX would "
+            "use the last element. Codes used as indices must run from 0 to the length minus 1."
         )
     if status is Status.NOT_SMOOTH:
         return f"{role.function} jumps as the parameters change. {_NOT_SMOOTH}"

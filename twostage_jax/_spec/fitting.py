@@ -16,7 +16,13 @@ from twostage_jax._results.fit import Fit
 from twostage_jax._results.inference import Inference
 from twostage_jax._spec.binding import Bound
 from twostage_jax._spec.failures import check_enough_rows, raise_if_failed
-from twostage_jax._tables.missing import rows_in_use, rows_to_drop, with_gaps_filled, without
+from twostage_jax._tables.missing import (
+    check_mask,
+    rows_in_use,
+    rows_to_drop,
+    with_gaps_filled,
+    without,
+)
 from twostage_jax._tables.table import Table
 from twostage_jax._tracing.compiled import call_compiled
 
@@ -35,10 +41,13 @@ def check_rows(
     """Bind a stage to each table. A row dropped from a `shared` table leaves both stages."""
     if array_module([(table.columns, table.mask) for table in tables]) is not np:
         raise SpecError("fit cannot run under jit, vmap or grad. Use solve there.")
+    for table, option in zip(tables, ("first_rows", "second_rows"), strict=False):
+        check_mask(table, option)
+    advice = " To skip them in this stage alone, use first_rows= or second_rows=." if shared else ""
     stand_ins = [with_gaps_filled(table) for table in tables]
     stages = bind(*stand_ins)
     drops = [
-        rows_to_drop(table, stage.used, stage.role.stage, missing)
+        rows_to_drop(table, stage.used, stage.role.stage, missing, advice)
         for table, stage in zip(tables, stages, strict=True)
     ]
     if shared:
@@ -105,7 +114,7 @@ def _counts(stage: Checked, correction: str, df: float | None) -> dict[str, Any]
 def _design(problem: Problem) -> str:
     if not problem.shared:
         return "independent samples"
-    first, second = (True if s.mask is None else s.mask for s in (problem.first, problem.second))
+    first, second = (1 if s.mask is None else s.mask for s in (problem.first, problem.second))
     return "one sample" if np.all(first == second) else "overlapping rows"
 
 

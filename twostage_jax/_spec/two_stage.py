@@ -1,5 +1,6 @@
 """A two-stage estimator, defined by its estimating functions."""
 
+import inspect
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
@@ -7,12 +8,14 @@ from typing import Any
 
 from twostage_jax._engine.problem import Problem, solve_problem
 from twostage_jax._engine.stage import nan_if_failed
+from twostage_jax._errors import SpecError
 from twostage_jax._layout import as_labels
-from twostage_jax._options import check_fit_options
+from twostage_jax._options import check_fit_options, warn_if_same_sample
 from twostage_jax._results.fit import Fit
 from twostage_jax._results.solution import Solution
 from twostage_jax._spec.binding import FIRST, SECOND, Bound, StageSpec, bind, check_function
 from twostage_jax._spec.fitting import check_rows, fit_two_stages
+from twostage_jax._spec.loss import LossGradient
 from twostage_jax._tables.table import Table, as_table
 from twostage_jax._tracing.compiled import call_compiled
 from twostage_jax._tracing.memo import trace_memo
@@ -57,6 +60,13 @@ class TwoStage:
     def __post_init__(self) -> None:
         check_function("phi", self.phi)
         check_function("psi", self.psi)
+        if _arguments(self.phi)[1:2] == ["theta"] and _arguments(self.psi)[1:3] == [
+            "theta",
+            "beta",
+        ]:
+            raise SpecError(
+                "psi must take (obs, beta, theta): its own parameter comes before phi's."
+            )
         for option in ("names", "first_names", "report"):
             object.__setattr__(self, option, as_labels(option, getattr(self, option)))
 
@@ -92,6 +102,8 @@ class TwoStage:
             SolveError: A stage has no root that can be trusted.
         """
         check_fit_options(correction, df, missing)
+        if first_rows is None and second_rows is None:
+            warn_if_same_sample(data, first_data)
         tables, shared = _tables(data, first_data, first_rows, second_rows), first_data is None
         with trace_memo(self.phi, self.psi) as memo:
             first, second = check_rows(partial(bind_stages, self, memo), tables, shared, missing)
@@ -135,6 +147,17 @@ def bind_stages(
     phi, psi = stage_specs(spec)
     bound = bind(phi, first, None, memo)
     return bound, bind(psi, second, bound.layout, memo)
+
+
+def _arguments(function: Callable[..., Any]) -> list[str]:
+    try:
+        return list(
+            inspect.signature(
+                function.loss if isinstance(function, LossGradient) else function
+            ).parameters
+        )
+    except ValueError:  # some builtins have no signature
+        return []
 
 
 def _tables(data: Any, first_data: Any, first_rows: Any, second_rows: Any) -> tuple[Table, Table]:

@@ -2,6 +2,7 @@
 
 import ast
 import builtins
+import itertools
 import warnings
 from collections.abc import Collection, Hashable, Iterator
 from dataclasses import dataclass
@@ -54,6 +55,7 @@ def parse(formula: Any, option: str, available: Collection[Hashable]) -> Model:
     sides = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
     if not all(isinstance(side, SimpleFormula) for side in sides) or len(parsed.lhs) != 1:
         raise SpecError(f"{form}, not {formula!r}.")
+    _refuse_arithmetic(formula)
     outcome, predictors = (list(_columns(side, names)) for side in sides)
     if not outcome or not predictors:
         raise SpecError(f"{form}. {formula!r} needs a column on each side of the ~.")
@@ -91,6 +93,22 @@ def encode(model: Model, first: Frame, second: Frame) -> tuple[Design, Design]:
     return designs
 
 
+def _refuse_arithmetic(formula: str) -> None:
+    """`y - y0 ~ x` and `y ~ x^2` are both valid formulas that mean just `y ~ x`."""
+    from formulaic.parser.algos import tokenize
+
+    on_left = True
+    for before, token in itertools.pairwise(tokenize(formula)):
+        if token.kind.value != "operator":
+            continue
+        on_left = on_left and "~" not in token.token
+        if on_left or (token.token in ("^", "**") and before.kind.value in ("name", "python")):
+            raise SpecError(
+                f"In {formula!r}, the {token.token} after {before.token} is a formula operator, "
+                "not arithmetic. Wrap arithmetic in I(), as in I(y - baseline) ~ I(age**2)."
+            )
+
+
 def _columns(side: Any, available: Collection[str]) -> Iterator[tuple[str, bool]]:
     """Each column that one side reads, and whether it is the argument of `C`.
 
@@ -121,8 +139,8 @@ def _calls(call: ast.Call, function: str) -> bool:
 
 
 def _widened(rows: pd.DataFrame, factors: Collection[str]) -> pd.DataFrame:
-    """Integers as float64, so that powers cannot overflow. Factors keep their labels."""
-    integers = [k for k, column in rows.items() if column.dtype.kind == "i" and k not in factors]
+    """Whole numbers as float64, so powers cannot overflow and True + True is 2. Not factors."""
+    integers = [k for k, column in rows.items() if column.dtype.kind in "ib" and k not in factors]
     return rows.astype(dict.fromkeys(integers, np.float64))
 
 

@@ -10,13 +10,15 @@ from twostage_jax._errors import DataError
 from twostage_jax._tables.table import Table
 
 
-def incomplete_rows(gaps: Mapping[Any, np.ndarray], size: int, subject: str, missing: str) -> Any:
+def incomplete_rows(
+    gaps: Mapping[Any, np.ndarray], size: int, subject: str, missing: str, advice: str = ""
+) -> Any:
     """The rows with a gap in any column, which are an error unless `missing` is "drop"."""
     rows = np.logical_or.reduce([np.zeros(size, bool), *gaps.values()])
     if rows.any() and missing != "drop":
         raise DataError(
             f"{subject} has missing values in {rows.sum()} of {size} rows ({_counts(gaps)}). "
-            'Fill them in, or pass missing="drop" to leave those rows out.'
+            f'Fill them in, or pass missing="drop" to leave those rows out.{advice}'
         )
     if rows.all():
         raise DataError(f"{subject} has no complete rows: values are missing ({_counts(gaps)}).")
@@ -30,12 +32,10 @@ def refuse_infinite(infinite: Mapping[Any, np.ndarray], subject: str) -> None:
         )
 
 
-def rows_to_drop(table: Table, used: Sequence[int], stage: str, missing: str) -> Any:
+def rows_to_drop(table: Table, used: Sequence[int], stage: str, missing: str, advice: str) -> Any:
     """Check the `used` columns on the rows in use, and return the incomplete rows."""
     in_use = rows_in_use(table)
     subject = f"{stage}: {table.name}"
-    if not in_use.any():
-        raise DataError(f"{subject} has no rows selected for this stage.")
 
     def flagged(test: Any) -> dict[str, Any]:
         flags = {table.labels[i]: test(np.asarray(table.columns[i])) for i in used}
@@ -43,16 +43,23 @@ def rows_to_drop(table: Table, used: Sequence[int], stage: str, missing: str) ->
 
     refuse_infinite(flagged(np.isinf), subject)
     drop = np.zeros(table.size, bool)
-    drop[in_use] = incomplete_rows(flagged(np.isnan), in_use.sum(), subject, missing)
+    drop[in_use] = incomplete_rows(flagged(np.isnan), in_use.sum(), subject, missing, advice)
     return drop
 
 
+def check_mask(table: Table, option: str) -> None:
+    if table.mask is not None and not np.isin(table.mask, (0, 1)).all():
+        raise DataError(f"{option} must hold only True and False: no gaps, no row numbers.")
+    if not rows_in_use(table).any():
+        raise DataError(f"{option} is False throughout, so its stage has no rows selected.")
+
+
 def rows_in_use(table: Table) -> Any:
-    return np.ones(table.size, bool) if table.mask is None else np.asarray(table.mask)
+    return np.ones(table.size, bool) if table.mask is None else np.asarray(table.mask) == 1
 
 
 def without(table: Table, drop: np.ndarray) -> Table:
-    return replace(table, mask=rows_in_use(table) & ~drop) if drop.any() else table
+    return replace(table, mask=1.0 * (rows_in_use(table) & ~drop)) if drop.any() else table
 
 
 def with_gaps_filled(table: Table) -> Table:

@@ -1,7 +1,8 @@
 """A user's data as float64 arrays with rows on axis 0."""
 
+import itertools
 from collections import OrderedDict
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,7 +18,7 @@ _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", 
 
 @dataclass(frozen=True)
 class Table:
-    """A pytree of columns, flattened, and the rows that one stage uses (all, with no mask).
+    """A pytree of columns, flattened, and a 0/1 mask of the rows that a stage uses (or None: all).
 
     `unreadable` holds the columns that are not numbers, each with the reason. They are an error
     only if a function asks for them.
@@ -29,7 +30,7 @@ class Table:
     structure: Any
     unreadable: Mapping[Hashable, str]
     size: int
-    index: pd.Index | None
+    indexes: tuple[pd.Index, ...]
     mask: Any = None
 
     def selected(self) -> Any:
@@ -38,9 +39,9 @@ class Table:
             return jax.tree.unflatten(self.structure, self.columns)
         xp = array_module(self.mask)
         if xp is np:
-            rows = np.flatnonzero(self.mask)
+            rows = np.flatnonzero(self.mask == 1)
         else:
-            rows = xp.where(self.mask, xp.arange(self.size), xp.argmax(self.mask))
+            rows = xp.where(self.mask == 1, xp.arange(self.size), xp.argmax(self.mask == 1))
         columns = [array_module((c, rows)).asarray(c)[rows] for c in self.columns]
         return jax.tree.unflatten(self.structure, columns)
 
@@ -52,18 +53,11 @@ class Table:
             if rows not in self.labels:
                 raise self.no_column(rows, f"{option}={rows!r}")
             rows = self.columns[self.labels.index(rows)]
-        labelled = isinstance(rows, pd.Series) and self.index is not None and len(rows) == self.size
-        if labelled and not rows.index.equals(self.index):
-            raise DataError(
-                f"{option} has a different index from {self.name}, so their rows may not line "
-                "up. Reindex it, or pass .to_numpy() to match rows by position."
-            )
         values = _to_float(rows)
         if isinstance(values, str) or values.shape != (self.size,):
             raise DataError(f"{option} must hold one boolean for each of the {self.size} rows.")
-        if array_module(values) is np and not np.isin(values, (0, 1)).all():
-            raise DataError(f"{option} must hold only True and False: no gaps, no row numbers.")
-        return replace(self, mask=array_module(values).asarray(values) != 0)
+        _check_aligned([*self.indexes, *_indexes(rows)], f"{option} and {self.name}")
+        return replace(self, mask=values)
 
     def no_column(self, key: Hashable, reader: str) -> DataError:
         if key in self.unreadable:
@@ -77,16 +71,18 @@ class Table:
 def as_table(data: Any, name: str) -> Table:
     """Convert a DataFrame or a pytree. Only shapes and types are checked, so tracers pass."""
     unreadable: dict[Hashable, str] = {}
-    index = data.index if isinstance(data, pd.DataFrame) else None
+    indexes = _indexes(data)
+    if any(len(index) == 0 for index in indexes):
+        raise DataError(f"{name} has no rows.")
     if isinstance(data, pd.DataFrame | Mapping):
-        if index is not None and len(index) == 0:
-            raise DataError(f"{name} has no rows.")
         data = _readable(data, unreadable)
     pairs, structure = jax.tree.flatten_with_path(data, is_leaf=is_number_list)
     labels = tuple(path_label(path, name) for path, _ in pairs)
     columns = tuple(_to_float(leaf) for _, leaf in pairs)
     if not columns:
-        raise DataError(f"{name} has no numeric columns. Pass a DataFrame or a pytree of arrays.")
+        advice = [f"Column {key!r} {reason}" for key, reason in unreadable.items()]
+        advice.append("Pass a DataFrame or a pytree of arrays.")
+        raise DataError(f"{name} has no numeric columns. {advice[0]}")
     for label, column in zip(labels, columns, strict=True):
         if isinstance(column, str):
             raise DataError(f"{label!r} in {name} {column}")
@@ -102,7 +98,32 @@ def as_table(data: Any, name: str) -> Table:
             )
     if len(columns[0]) == 0:
         raise DataError(f"{name} has no rows.")
-    return Table(name, columns, labels, structure, unreadable, len(columns[0]), index)
+    _check_aligned(indexes, f"The pandas objects in {name}")
+    return Table(name, columns, labels, structure, unreadable, len(columns[0]), indexes)
+
+
+def _indexes(data: Any) -> tuple[pd.Index, ...]:
+    if isinstance(data, pd.Series | pd.DataFrame):
+        return (data.index,)
+    if isinstance(data, Mapping | tuple | list) and not is_number_list(data):
+        parts = data.values() if isinstance(data, Mapping) else data
+        return tuple(index for part in parts for index in _indexes(part))
+    return ()
+
+
+def _check_aligned(indexes: Sequence[pd.Index], subject: str) -> None:
+    """Rows are matched by position, which is wrong if the indexes say otherwise."""
+    for first, second in itertools.combinations(indexes, 2):
+        # A default index says nothing about an index of other labels, such as a filtered table's.
+        unrelated = any(
+            a.equals(pd.RangeIndex(len(a))) and not b.isin(a).all()
+            for a, b in ((first, second), (second, first))
+        )
+        if not (first.equals(second) or unrelated):
+            raise DataError(
+                f"{subject} have different indexes, so their rows may not line up. Reindex them, "
+                "or use .to_numpy() to match rows by position."
+            )
 
 
 def holds_numbers(column: pd.Series) -> bool:

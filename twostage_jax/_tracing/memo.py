@@ -1,5 +1,6 @@
 """Skip tracing a function again while nothing that it reads has changed."""
 
+import dis
 import functools
 import hashlib
 import threading
@@ -14,6 +15,10 @@ import numpy as np
 
 _CAPACITY = 32
 _LIBRARIES = frozenset({"math", "numpy", "scipy", "jax", "optax"})
+_READS_ELSEWHERE = frozenset(
+    {"__import__", "globals", "eval", "exec", "open"}
+    | {"load", "loadtxt", "genfromtxt", "fromfile", "memmap", "loadmat"}
+)
 
 _memos: OrderedDict[Hashable, dict[Hashable, Any]] = OrderedDict()
 _lock = threading.Lock()
@@ -75,7 +80,7 @@ def _read_by(function: FunctionType) -> tuple[Any, ...]:
     except ValueError:
         raise _Opaque from None
     scope, names = function.__globals__, dict.fromkeys(_names(function.__code__))
-    if "globals" in names or "eval" in names:
+    if not _READS_ELSEWHERE.isdisjoint(names):
         raise _Opaque
     used = {name: scope[name] for name in names if name in scope}
     return function.__defaults__, function.__kwdefaults__, vars(function), cells, used
@@ -83,6 +88,8 @@ def _read_by(function: FunctionType) -> tuple[Any, ...]:
 
 def _names(code: CodeType) -> Iterator[str]:
     yield from code.co_names
+    if any(step.opname == "IMPORT_NAME" for step in dis.get_instructions(code)):
+        yield "__import__"
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from _names(constant)

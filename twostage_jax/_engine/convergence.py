@@ -1,0 +1,109 @@
+"""An iterate, and the test of whether it is a root. Nothing here depends on units."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from twostage_jax._engine.equations import Equations
+from twostage_jax._engine.linearise import Linearisation
+from twostage_jax._engine.status import Status, first_match
+
+TOLERANCE = 1e-9
+"""The largest residual and step of a root, in standard errors."""
+STALLED_TOLERANCE = 1e-5
+"""The same, once rounding inside the user's function stops all progress."""
+
+EPS = 2.0**-52
+
+
+class Point(NamedTuple):
+    """An iterate x, with the mean (`residual`) and root mean square (`scale`) of its scores.
+
+    `cov` is its sandwich covariance, in the linearisation's basis. The two errors are each residual
+    and each step, beyond rounding and in standard errors.
+    """
+
+    x: Array
+    linear: Linearisation
+    residual: Array
+    scale: Array
+    cov: Array
+    residual_error: Array
+    step_error: Array
+
+    @classmethod
+    def unvisited(cls, x: Array) -> "Point":
+        zeros, linear = jnp.zeros_like(x), Linearisation.empty(x.size)
+        unknown = jnp.full_like(x, jnp.inf)
+        return cls(x, linear, zeros, zeros, jnp.zeros_like(linear.bread), unknown, unknown)
+
+    @property
+    def step(self) -> Array:
+        return -self.linear.solve(self.residual)
+
+    @property
+    def se(self) -> Array:
+        basis = self.linear.basis.matrix
+        return jnp.sqrt(jnp.abs(jnp.sum(basis @ self.cov * basis, axis=1)))
+
+    @property
+    def magnitude(self) -> Array:
+        """The size of the terms that cancel in each equation, which sets its rounding error."""
+        return jnp.abs(self.linear.jacobian) @ jnp.abs(self.x)
+
+    @property
+    def error(self) -> Array:
+        return jnp.maximum(self.residual_error, self.step_error).max()
+
+
+def visit(equations: Equations, x: Array, linear: Linearisation) -> Point:
+    """Measure how far x is from a root."""
+    n = equations.rows.count
+    residual, scale = equations.residual_and_scale(x)
+    point = Point.unvisited(x)._replace(
+        linear=linear, residual=residual, scale=scale, cov=equations.meat(x, linear.bread) / n
+    )
+    rounding = 64 * EPS * point.magnitude
+    spread = jnp.abs(linear.inverse) @ scale
+    # Rounding in a score moves the root as noise in the data does, in proportion to their sizes.
+    share = ratio(jnp.abs(linear.inverse) @ rounding, spread)
+    step_rounding = share * point.se * jnp.sqrt(n) + 4 * EPS * (spread + jnp.abs(x))
+    return point._replace(
+        residual_error=ratio(jnp.maximum(jnp.abs(residual) - rounding, 0), scale / jnp.sqrt(n)),
+        step_error=ratio(jnp.maximum(jnp.abs(point.step) - step_rounding, 0), point.se),
+    )
+
+
+def is_root(point: Point, previous: Point) -> Array:
+    stalled = (point.error <= STALLED_TOLERANCE) & (point.error > previous.error / 2)
+    small = (point.error <= TOLERANCE) | stalled
+    return small & point.linear.regular & point.linear.accurate & jnp.isfinite(point.cov).all()
+
+
+def status_at(point: Point, converged: Array) -> Array:
+    return first_match(
+        (converged, Status.SUCCESS),
+        (~point.linear.finite, Status.NON_FINITE),
+        (~point.linear.regular, Status.SINGULAR),
+        (~jnp.isfinite(point.cov).all(), Status.NON_FINITE),
+        default=Status.NOT_CONVERGED,
+    )
+
+
+def is_saturated(equations: Equations, point: Point) -> Array:
+    """Whether scores are zero only because a fitted probability has rounded to 0 or 1.
+
+    That looks like a perfect fit. But the scores ignore a small move that the Jacobian says they
+    should follow, and halfway back to the origin they are far larger than it allows.
+    """
+    perfect = point.scale <= 1e-10 * point.magnitude
+    near, far = (equations.residual(point.x * k) - point.residual for k in (1 + 1e-7, 0.5))
+    expected = 1e-7 * point.linear.jacobian @ point.x
+    ignores = jnp.abs(near - expected) > jnp.abs(expected) / 2 + 1e-10 * point.magnitude
+    return jnp.any(perfect & ignores & (jnp.abs(far) > 1e4 * point.magnitude))
+
+
+def ratio(numerator: Array, denominator: Array) -> Array:
+    """The quotient, or zero where the denominator is: scores with no spread are all zero."""
+    return jnp.where(denominator == 0, 0.0, numerator / jnp.where(denominator == 0, 1, denominator))
