@@ -6,7 +6,7 @@ from jax.scipy.stats import norm
 from scipy import optimize
 
 import twostage_jax as ts
-from tests.models import PROCOVA, assert_same_fit, patients, zeros
+from tests.models import PROCOVA, assert_same_fit, design, patients, zeros
 
 
 def test_squared_losses_give_least_squares_in_both_stages():
@@ -70,3 +70,13 @@ def test_a_scale_does_not_cross_zero_to_its_mirror_image(mean, sd):
     for seed in range(20):
         y = np.random.default_rng(seed).normal(mean, sd, 200)
         np.testing.assert_allclose(ts.m_estimate(psi, [0, 1], y).beta, [y.mean(), y.std()], 1e-9)
+
+
+def test_separation_where_the_scores_underflow():
+    rng = np.random.default_rng(0)
+    group = np.arange(25) < 5
+    w, y = design(rng.normal(size=25), group), group | (rng.random(25) < 0.5)
+    psi = ts.from_loss(lambda obs, beta: -norm.logcdf((2 * obs["y"] - 1) * (obs["w"] @ beta)))
+    for start in np.arange(30, 45, 0.1):  # the normal density underflows near 38
+        with pytest.raises(ts.SolveError, match="usual cause is separation"):
+            ts.m_estimate(psi, [0, 0, start], {"w": w, "y": y})

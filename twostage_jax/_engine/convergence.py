@@ -95,13 +95,15 @@ def is_saturated(equations: Equations, point: Point) -> Array:
     """Whether scores are zero only because a fitted probability has rounded to 0 or 1.
 
     That looks like a perfect fit. But the scores ignore a small move that the Jacobian says they
-    should follow, and halfway back to the origin they are far larger than it allows.
+    should follow (or are too small to tell), and halfway back to the origin they are far larger
+    than it allows.
     """
     perfect = point.scale <= 1e-10 * point.magnitude
     near, far = (equations.residual(point.x * k) - point.residual for k in (1 + 1e-7, 0.5))
     expected = 1e-7 * point.linear.jacobian @ point.x
     ignores = jnp.abs(near - expected) > jnp.abs(expected) / 2 + 1e-10 * point.magnitude
-    return jnp.any(perfect & ignores & (jnp.abs(far) > 1e4 * point.magnitude))
+    underflows = point.magnitude**2 == 0
+    return jnp.any(perfect & (ignores | underflows) & (jnp.abs(far) > 1e4 * point.magnitude))
 
 
 def ratio(numerator: Array, denominator: Array) -> Array:

@@ -42,7 +42,8 @@ def jumps(equations: Equations, x: Array, cov: Array, theta_cov: Array) -> Array
     # An equation whose scores are the same in every row, or are rounding error, has no scale.
     varies = scale > 10 * jnp.abs(residual) + 1e-4 * slope
     resolution = 64 * EPS * (_largest_z(x, cov) + _largest_z(equations.theta, theta_cov))
-    rounding = resolution * (noise + slope) + 1e-9 * scale
+    # The residual at a root is itself a sample of the rounding inside the user's function.
+    rounding = resolution * (noise + slope) + 100 * jnp.abs(residual) + 1e-9 * scale
 
     def unexplained(a: _Sample, b: _Sample) -> Array:
         """Beyond rounding, in standard errors of the equation."""
