@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import twostage_jax as ts
-from twostage_jax._simulation import plan, runner, sweep
+from twostage_jax._simulation import plan, runner, schedule, sweep
 
 SPEC = ts.TwoStage(lambda obs, t: obs["y"] - t, lambda obs, b, t: obs["y"] - t - b, 0.0, 0.0)
 GRID = {"n": [20], "n_first": [40], "effect": [0.5], "shift": [0.0]}
@@ -127,6 +127,21 @@ def test_a_grid_compiles_per_size_and_shares_first_stages(compiles, monkeypatch)
     assert compiles.count("jit(run_batch)") == 4
     assert sum(first_stage_replicates) == 2 * 100
     assert len(threads) > 1
+
+
+def test_a_grid_with_more_programs_than_fit_at_once(monkeypatch):
+    grid = GRID | {"n": [11, 12], "n_first": [13, 14], "shift": [0.0, 1.0]}
+    expected, sizes = simulate(grid=grid).replicates, []
+
+    def watched(plans, counts):
+        for window in schedule.windows(plans, counts):
+            sizes.append(len(window.programs))
+            yield window
+
+    monkeypatch.setattr(schedule, "PROGRAMS_PER_WINDOW", 2)
+    monkeypatch.setattr(runner, "windows", watched)
+    pd.testing.assert_frame_equal(simulate(grid=grid).replicates, expected, check_exact=True)
+    assert max(sizes) == 2
 
 
 def test_failed_replicates_are_counted_and_spare_the_others():

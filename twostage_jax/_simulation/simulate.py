@@ -121,7 +121,6 @@ def simulate(
 
     large = {item.identity: item for item in needed.values()}
     large_plans, blocks = [d.plan for d in large.values()], [d.blocks for d in large.values()]
-    runner.compile(plans + large_plans)
     outcomes = runner.run(plans, [replicates] * len(plans), REPLICATE_STREAMS, "simulating")
     fitted = dict(
         zip(large, runner.run(large_plans, blocks, TRUTH_STREAMS, "true values"), strict=True)

@@ -6,8 +6,11 @@ from typing import Any, TypeVar
 
 import jax
 
-CAPACITY = 128
-"""How many compiled programs are kept; the least recently used goes first."""
+CAPACITY = 40
+"""How many compiled programs are kept; the least recently used goes first.
+
+On CPU each holds 400 to 1,000 memory mappings, and by default Linux allows a process 65,530.
+"""
 
 T = TypeVar("T")
 
