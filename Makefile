@@ -15,7 +15,6 @@ test: $(VENV)/.dev
 
 benchmark: $(VENV)/.benchmarks
 	$(BIN)/python -m benchmarks.speed
-	$(BIN)/python -m benchmarks.coverage
 
 $(VENV)/.core: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: run make with PYTHON=/path/to/python")'
