@@ -115,7 +115,7 @@ def test_series_whose_indexes_disagree():
     with pytest.raises(ts.DataError, match="different indexes"):
         SPEC.fit({"x": x.sort_values(), "y": y})
     with pytest.raises(ts.DataError, match="different indexes"):
-        SPEC.fit({"x": x, "y": y}, first_rows=(x > 4).sort_values())
+        SPEC.fit({"x": x, "y": y}, first_rows=(x > 1)[::-1])
     assert SPEC.fit({"x": x, "y": y.set_axis(range(10, 16))}).beta == pytest.approx(np.mean(Y - X))
 
 
