@@ -20,6 +20,10 @@ class SolveError(TwoStageError):
     """A stage's equations have no solution that can be trusted."""
 
 
+def first_line(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0]
+
+
 def listing(items: Iterable[object], most: int = 8) -> str:
     """Quote the first few items for a message."""
     shown = [repr(item) for item in items]

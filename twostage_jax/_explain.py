@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import errors
 
-from twostage_jax._errors import SpecError, TwoStageError
+from twostage_jax._errors import SpecError, TwoStageError, first_line
 from twostage_jax._tracing.indices import index_out_of_range
 from twostage_jax._tracing.traced import Traced
 
@@ -50,7 +50,7 @@ def explained(function: str, context: str) -> Iterator[None]:
         for kind, fix in _FIXES:
             if isinstance(error, kind):
                 raise SpecError(f"{function} {fix} {context}{_location(error)}") from None
-        cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0].rstrip('.')}"
+        cause = f"{type(error).__name__}: {first_line(error).rstrip('.')}"
         raise SpecError(f"{function} raised {cause}. {context}{_location(error)}") from error
 
 

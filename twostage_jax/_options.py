@@ -15,10 +15,15 @@ def check_choice(option: str, value: Any, choices: Sequence[str]) -> None:
         raise SpecError(f"{option}={value!r} is not available. Choose from {listing(choices)}.")
 
 
+def check_function(name: str, function: Any) -> None:
+    if not callable(function):
+        raise SpecError(f"{name} must be a function, not {type(function).__name__}.")
+
+
 def check_fit_options(correction: Any, df: Any, missing: Any = "raise") -> None:
     check_choice("correction", correction, CORRECTIONS)
     check_choice("missing", missing, ("raise", "drop"))
-    if df is not None and not (_is_real(df) and df > 0):
+    if df is not None and not (is_number(df) and df > 0):
         raise SpecError(f"df={df!r} must be a positive number, or math.inf for normal intervals.")
 
 
@@ -32,17 +37,17 @@ def warn_if_same_sample(data: Any, first_data: Any) -> None:
 
 
 def check_level(level: Any) -> None:
-    if not (_is_real(level) and 0 < level < 1):
+    if not (is_number(level) and 0 < level < 1):
         raise SpecError(f"level={level!r} must be between 0 and 1, such as 0.95.")
 
 
 def whole_number(option: str, value: Any, least: int = 1) -> int:
     """`value` as an int; 100.0 counts, since tables often hold sizes as floats."""
-    whole = _is_real(value) and (isinstance(value, Integral) or float(value).is_integer())
+    whole = is_number(value) and (isinstance(value, Integral) or float(value).is_integer())
     if not (whole and least <= value < 2**63):
         raise SpecError(f"{option} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
-def _is_real(value: Any) -> bool:
+def is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)

@@ -53,6 +53,11 @@ class Point(NamedTuple):
         return jnp.abs(self.linear.jacobian) @ jnp.abs(self.x)
 
     @property
+    def fits_exactly(self) -> Array:
+        """Which equations have scores of zero in every row, up to rounding."""
+        return self.scale <= 1e-10 * self.magnitude
+
+    @property
     def error(self) -> Array:
         return jnp.maximum(self.residual_error, self.step_error).max()
 
@@ -98,12 +103,13 @@ def is_saturated(equations: Equations, point: Point) -> Array:
     should follow (or are too small to tell), and halfway back to the origin they are far larger
     than it allows.
     """
-    perfect = point.scale <= 1e-10 * point.magnitude
     near, far = (equations.residual(point.x * k) - point.residual for k in (1 + 1e-7, 0.5))
     expected = 1e-7 * point.linear.jacobian @ point.x
     ignores = jnp.abs(near - expected) > jnp.abs(expected) / 2 + 1e-10 * point.magnitude
     underflows = point.magnitude**2 == 0
-    return jnp.any(perfect & (ignores | underflows) & (jnp.abs(far) > 1e4 * point.magnitude))
+    return jnp.any(
+        point.fits_exactly & (ignores | underflows) & (jnp.abs(far) > 1e4 * point.magnitude)
+    )
 
 
 def ratio(numerator: Array, denominator: Array) -> Array:

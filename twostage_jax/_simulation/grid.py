@@ -6,7 +6,6 @@ import itertools
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import jax
@@ -15,7 +14,7 @@ import pandas as pd
 
 from twostage_jax._errors import SpecError, listing, suggestion
 from twostage_jax._layout import check_distinct
-from twostage_jax._options import whole_number
+from twostage_jax._options import check_function, is_number, whole_number
 
 Cell = Mapping[str, Any]
 
@@ -47,7 +46,7 @@ def as_grid(grid: Any, static: Any, sizes: Sequence[str], reserved: Iterable[str
     for name in sizes:
         table[name] = [whole_number(f"The grid's {name}", size) for size in table[name]]
     values = {name: _values(table[name]) for name in columns}
-    numeric = {name for name in columns if all(map(_is_number, values[name]))}
+    numeric = {name for name in columns if all(map(is_number, values[name]))}
     cells: list[Cell] = [
         dict(zip(columns, row, strict=True)) for row in zip(*values.values(), strict=True)
     ]
@@ -58,8 +57,7 @@ def named_columns(
     function: Callable[..., Any], name: str, grid: Grid, takes_key: bool
 ) -> list[str]:
     """The grid columns in the signature of `function`. Every other parameter needs a default."""
-    if not callable(function):
-        raise SpecError(f"{name} must be a function, not {type(function).__name__}.")
+    check_function(name, function)
     parameters = list(inspect.signature(function).parameters.values())
     if takes_key:
         if not parameters or parameters[0].name in grid.table:
@@ -129,7 +127,7 @@ def _choices(values: Any) -> list[Any]:
 def _values(column: pd.Series) -> list[Any]:
     values = column.tolist()
     for value in values:
-        if value is pd.NA or (_is_number(value) and value != value):
+        if value is pd.NA or (is_number(value) and value != value):
             raise SpecError(f"The grid's column {column.name!r} has a missing value.")
         try:
             hash(value)
@@ -139,7 +137,3 @@ def _values(column: pd.Series) -> list[Any]:
                 "text, booleans or tuples."
             ) from None
     return values
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool)

@@ -69,11 +69,6 @@ def bind(spec: StageSpec, table: Table, theta: Layout | None, memo: dict[Hashabl
     return Bound(stage, spec.role, layout, used)
 
 
-def check_function(name: str, function: Any) -> None:
-    if not callable(function):
-        raise SpecError(f"{name} must be a function, not {type(function).__name__}.")
-
-
 def _start(spec: StageSpec, table: Table) -> tuple[Any, Layout]:
     role, value = spec.role, spec.init
     if callable(value):

@@ -104,9 +104,7 @@ def _dependent(jacobian: np.ndarray) -> np.ndarray:
 
 def _running_off(point: Point, labels: Sequence[str]) -> list[str]:
     """The terms that the last step still moved, relative to their size."""
-    linear = point.linear
-    step = np.abs(linear.basis.matrix @ linear.bread @ point.residual)
-    moving = step > 1e-6 * np.maximum(np.abs(point.x), np.finfo(float).tiny)
+    moving = np.abs(point.step) > 1e-6 * np.maximum(np.abs(point.x), np.finfo(float).tiny)
     if not moving.any():  # the scores have rounded to zero
-        moving = np.asarray(point.scale) <= 1e-10 * (np.abs(linear.jacobian) @ np.abs(point.x))
+        moving = np.asarray(point.fits_exactly)
     return [label for label, moves in zip(labels, moving, strict=True) if moves] or list(labels)

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from twostage_jax._errors import SpecError
+from twostage_jax._options import check_function
 
 
 class LossGradient(functools.partial[Any]):
@@ -33,8 +33,7 @@ def from_loss(loss: Callable[..., Any]) -> Callable[..., Any]:
         >>> print(ts.m_estimate(psi, 0.0, jnp.array([1.0, 2.0, 6.0])).beta)
         3.0
     """
-    if not callable(loss):
-        raise SpecError(f"from_loss needs a function, not {type(loss).__name__}.")
+    check_function("loss", loss)
     return LossGradient(_gradient, loss)
 
 

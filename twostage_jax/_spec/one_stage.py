@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from twostage_jax._layout import as_labels
-from twostage_jax._options import check_fit_options
+from twostage_jax._options import check_fit_options, check_function
 from twostage_jax._results.fit import Fit
-from twostage_jax._spec.binding import ONLY, StageSpec, bind, check_function
+from twostage_jax._spec.binding import ONLY, StageSpec, bind
 from twostage_jax._spec.fitting import check_rows, fit_one_stage
 from twostage_jax._tables.table import as_table
 from twostage_jax._tracing.memo import trace_memo

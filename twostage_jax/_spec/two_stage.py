@@ -10,10 +10,10 @@ from twostage_jax._engine.problem import Problem, solve_problem
 from twostage_jax._engine.stage import nan_if_failed
 from twostage_jax._errors import SpecError
 from twostage_jax._layout import as_labels
-from twostage_jax._options import check_fit_options, warn_if_same_sample
+from twostage_jax._options import check_fit_options, check_function, warn_if_same_sample
 from twostage_jax._results.fit import Fit
 from twostage_jax._results.solution import Solution
-from twostage_jax._spec.binding import FIRST, SECOND, Bound, StageSpec, bind, check_function
+from twostage_jax._spec.binding import FIRST, SECOND, Bound, StageSpec, bind
 from twostage_jax._spec.fitting import check_rows, fit_two_stages
 from twostage_jax._spec.loss import LossGradient
 from twostage_jax._tables.table import Table, as_table
@@ -60,10 +60,8 @@ class TwoStage:
     def __post_init__(self) -> None:
         check_function("phi", self.phi)
         check_function("psi", self.psi)
-        if _arguments(self.phi)[1:2] == ["theta"] and _arguments(self.psi)[1:3] == [
-            "theta",
-            "beta",
-        ]:
+        of_phi, of_psi = _arguments(self.phi), _arguments(self.psi)
+        if of_phi[1:2] == ["theta"] and of_psi[1:3] == ["theta", "beta"]:
             raise SpecError(
                 "psi must take (obs, beta, theta): its own parameter comes before phi's."
             )
@@ -150,12 +148,9 @@ def bind_stages(
 
 
 def _arguments(function: Callable[..., Any]) -> list[str]:
+    written = function.loss if isinstance(function, LossGradient) else function
     try:
-        return list(
-            inspect.signature(
-                function.loss if isinstance(function, LossGradient) else function
-            ).parameters
-        )
+        return list(inspect.signature(written).parameters)
     except ValueError:  # some builtins have no signature
         return []
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from twostage_jax._errors import DataError, SpecError
+from twostage_jax._errors import DataError, SpecError, first_line
 from twostage_jax._tables.frames import Frame, conform
 
 # formulaic is imported where it is used: it is slow to load, and only recipes need it.
@@ -51,7 +51,7 @@ def parse(formula: Any, option: str, available: Collection[Hashable]) -> Model:
     try:
         parsed: Any = Formula(formula, _context={"__formulaic_variables_available__": names})
     except Exception as error:
-        raise SpecError(f"{form}. {formula!r} cannot be read: {_first_line(error)}") from None
+        raise SpecError(f"{form}. {formula!r} cannot be read: {first_line(error)}") from None
     sides = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
     if not all(isinstance(side, SimpleFormula) for side in sides) or len(parsed.lhs) != 1:
         raise SpecError(f"{form}, not {formula!r}.")
@@ -158,7 +158,7 @@ def _materialise(formula: Any, rows: pd.DataFrame, subject: str) -> Any:
                 "Merge or relabel the levels."
             ) from None
         except Exception as error:
-            message = f"{subject} cannot be used in the formula: {_first_line(error)}"
+            message = f"{subject} cannot be used in the formula: {first_line(error)}"
             if "null values" in message:
                 message += " A transform, such as the log of a negative number, gave NaN."
             elif "extend beyond" in message:
@@ -181,7 +181,3 @@ def _design(matrices: Any, subject: str) -> Design:
                 )
     outcome, matrix = np.asarray(matrices.lhs, float)[:, 0], np.asarray(matrices.rhs, float)
     return Design(outcome, matrix, list(matrices.rhs.columns))
-
-
-def _first_line(error: Exception) -> str:
-    return str(error).strip().partition("\n")[0]

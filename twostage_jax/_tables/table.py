@@ -114,16 +114,16 @@ def _indexes(data: Any) -> tuple[pd.Index, ...]:
 def _check_aligned(indexes: Sequence[pd.Index], subject: str) -> None:
     """Rows are matched by position, which is wrong if the indexes say otherwise."""
     for first, second in itertools.combinations(indexes, 2):
-        # A default index says nothing about an index of other labels, such as a filtered table's.
-        unrelated = any(
-            a.equals(pd.RangeIndex(len(a))) and not b.isin(a).all()
-            for a, b in ((first, second), (second, first))
-        )
-        if not (first.equals(second) or unrelated):
+        if not (first.equals(second) or _unrelated(first, second) or _unrelated(second, first)):
             raise DataError(
                 f"{subject} have different indexes, so their rows may not line up. Reindex them, "
                 "or use .to_numpy() to match rows by position."
             )
+
+
+def _unrelated(default: pd.Index, other: pd.Index) -> bool:
+    """A default index says nothing about an index of other labels, such as a filtered table's."""
+    return default.equals(pd.RangeIndex(len(default))) and not other.isin(default).all()
 
 
 def holds_numbers(column: pd.Series) -> bool:
