@@ -10,13 +10,16 @@ _jax.config.update("jax_enable_x64", True)
 # ruff: noqa: E402
 from twostage_jax._engine.status import Status
 from twostage_jax._errors import DataError, SolveError, SpecError, TwoStageError
+from twostage_jax._results.bootstrap import Bootstrap
 from twostage_jax._results.fit import Fit
+from twostage_jax._results.joint import WaldTest
 from twostage_jax._results.solution import Solution
 from twostage_jax._simulation.simulate import simulate
 from twostage_jax._simulation.study import Study
 from twostage_jax._spec.loss import from_loss
 from twostage_jax._spec.one_stage import m_estimate
 from twostage_jax._spec.two_stage import TwoStage
+from twostage_jax._tables.sample import Sample
 
 # isort: split
 # These are written on the interface above.
@@ -26,8 +29,10 @@ from twostage_jax._recipes.procova import procova
 __version__ = "0.1.0"
 
 __all__ = [
+    "Bootstrap",
     "DataError",
     "Fit",
+    "Sample",
     "Solution",
     "SolveError",
     "SpecError",
@@ -35,6 +40,7 @@ __all__ = [
     "Study",
     "TwoStage",
     "TwoStageError",
+    "WaldTest",
     "from_loss",
     "m_estimate",
     "procova",

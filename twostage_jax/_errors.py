@@ -1,6 +1,9 @@
-"""The package's exceptions."""
+"""The package's exceptions and warnings."""
 
 import difflib
+import sys
+import traceback
+import warnings
 from collections.abc import Iterable
 
 
@@ -18,6 +21,13 @@ class SpecError(TwoStageError):
 
 class SolveError(TwoStageError):
     """A stage's equations have no solution that can be trusted."""
+
+
+def warn(message: str) -> None:
+    """Warn at the user's line, however deep inside the package this is called."""
+    modules = (f.f_globals.get("__name__", "") for f, _ in traceback.walk_stack(sys._getframe()))
+    outside = (i for i, name in enumerate(modules, 1) if not name.startswith("twostage_jax."))
+    warnings.warn(message, stacklevel=next(outside, 1))
 
 
 def first_line(error: Exception) -> str:

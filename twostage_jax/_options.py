@@ -1,13 +1,11 @@
 """Checks of the options that several entry points share."""
 
-import warnings
 from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
-from twostage_jax._errors import SpecError, listing
-
-CORRECTIONS = ("HC0",)
+from twostage_jax._engine.influence import CORRECTIONS
+from twostage_jax._errors import SpecError, listing, warn
 
 
 def check_choice(option: str, value: Any, choices: Sequence[str]) -> None:
@@ -29,10 +27,9 @@ def check_fit_options(correction: Any, df: Any, missing: Any = "raise") -> None:
 
 def warn_if_same_sample(data: Any, first_data: Any) -> None:
     if data is not None and first_data is data:
-        warnings.warn(
+        warn(
             "The same data is given as both samples, but V_est takes them to be independent and "
-            "is wrong if they share units. For one sample, leave out TwoStage.fit's first_data.",
-            stacklevel=3,
+            "is wrong if they share units. For one sample, leave out TwoStage.fit's first_data."
         )
 
 

@@ -11,7 +11,8 @@ import pytest
 from scipy import stats
 
 import twostage_jax as ts
-from twostage_jax._simulation import plan, runner, schedule, sweep
+from twostage_jax._engine import batches
+from twostage_jax._simulation import plan, runner, schedule
 
 SPEC = ts.TwoStage(lambda obs, t: obs["y"] - t, lambda obs, b, t: obs["y"] - t - b, 0.0, 0.0)
 GRID = {"n": [20], "n_first": [40], "effect": [0.5], "shift": [0.0]}
@@ -101,9 +102,9 @@ def test_results_do_not_depend_on_chunking(monkeypatch):
 
 
 def test_chunks_shrink_as_samples_grow_and_grow_on_an_accelerator(monkeypatch):
-    assert [sweep.chunk_size(96 * rows) for rows in (100, 800, 10_000)] == [32, 4, 1]
+    assert [batches.chunk_size(96 * rows) for rows in (100, 800, 10_000)] == [32, 4, 1]
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert sweep.chunk_size(96 * 100) == 4096
+    assert batches.chunk_size(96 * 100) == 4096
 
 
 def test_new_numbers_seeds_and_closures_do_not_recompile(compiles):

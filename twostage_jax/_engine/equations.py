@@ -57,7 +57,7 @@ class RowFunction:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Equations:
-    """The mean over rows of the scores u(row; x, θ), as a function of x."""
+    """The weighted mean over rows of the scores u(row; x, θ), as a function of x."""
 
     function: RowFunction
     rows: Rows
@@ -95,6 +95,10 @@ class Equations:
         """The Jacobian in x, times `basis`: Q0 or Q2 when the basis is the identity."""
         return self._derivative(lambda c, w, z: self.scores(c, w, x + basis @ z), x.size, x.size)
 
+    def row_jacobians(self, columns: Any, weight: Array, x: Array, basis: Array) -> Array:
+        """The same for each row of a block."""
+        return jax.jacfwd(lambda z: self.scores(columns, weight, x + basis @ z))(jnp.zeros(x.size))
+
     def theta_jacobian(self, x: Array) -> Array:
         """The Jacobian in θ: Q1."""
         return self._derivative(
@@ -102,7 +106,7 @@ class Equations:
         )
 
     def meat(self, x: Array, bread: Array) -> Array:
-        """The mean of (Bu)(Bu)ᵀ for B = `bread`: Ω or Q3 when B is the identity."""
+        """The mean of (Bu)(Bu)ᵀ for B = `bread`, as if every weight were a frequency."""
         return self._mean(lambda c, w: sum_of_squares(self.scores(c, w, x) @ bread.T, w), x.size)
 
     def _per_row(self, one_row: Traced, columns: Any, weight: Array, x: Array) -> Any:

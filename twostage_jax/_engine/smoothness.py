@@ -26,7 +26,7 @@ def jumps(equations: Equations, x: Array, cov: Array, theta_cov: Array) -> Array
     Both tests look at the change over an interval that the derivative fails to explain. For smooth
     and for kinked functions (Huber's) it shrinks with the interval; across a jump it does not.
     """
-    along = (_typical_error(cov), _typical_error(theta_cov))
+    along = (typical_error(cov), typical_error(theta_cov))
     residual, scale = equations.residual_and_scale(x)
     noise = scale / jnp.sqrt(equations.rows.count)
 
@@ -81,7 +81,7 @@ def _isolate(
     return unexplained(left, right)
 
 
-def _typical_error(cov: Array) -> Array:
+def typical_error(cov: Array) -> Array:
     """A fixed vector of Mahalanobis length one that moves every parameter."""
     weights = ratio(jnp.linspace(1, 2, len(cov)), _se(cov))
     return jnp.nan_to_num(cov @ weights / jnp.sqrt(weights @ cov @ weights))

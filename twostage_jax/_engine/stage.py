@@ -31,8 +31,11 @@ class Estimate(NamedTuple):
 
 
 class Stage(NamedTuple):
+    """`culprit` is the number of the unit whose leverage made a correction fail, if one did."""
+
     estimate: Estimate
     point: Point
+    culprit: Array
 
 
 def from_basis(basis: Any, cov: Any) -> Any:
@@ -42,7 +45,10 @@ def from_basis(basis: Any, cov: Any) -> Any:
 
 
 def solve_stage(equations: Equations, start: Array, first: Estimate | None = None) -> Stage:
-    """Solve for the stage's parameter, taking the `first` stage's estimate as known."""
+    """Solve for the stage's parameter, taking the `first` stage's estimate as known.
+
+    The covariance is the plain sandwich; `fit_stage` replaces it where the design needs another.
+    """
     if first is not None:
         equations = equations.given(nan_if_failed(first.value, first.status))
     root, point, status = _root(equations, start)
@@ -52,14 +58,14 @@ def solve_stage(equations: Equations, start: Array, first: Estimate | None = Non
         inputs = lax.stop_gradient((equations, root, estimate.covariance, theta_cov))
         status = fail_if(status, jumps(*inputs), Status.NOT_SMOOTH)
     status = first_match(
-        (equations.rows.count <= start.size, Status.TOO_FEW_ROWS),
+        (jnp.round(equations.rows.count) <= start.size, Status.TOO_FEW_ROWS),
         (~equations.rows.finite(), Status.NON_FINITE),
         (lax.stop_gradient(equations).misindexes(lax.stop_gradient(root)), Status.BAD_INDEX),
         default=status,
     )
     if first is not None:
         status = first_match((first.status != Status.SUCCESS.value, first.status), default=status)
-    return Stage(estimate._replace(status=status), point)
+    return Stage(estimate._replace(status=status), point, jnp.array(0))
 
 
 def nan_if_failed(value: Array, status: Array) -> Array:

@@ -15,10 +15,12 @@ class Status(IntEnum):
         SINGULAR: The Jacobian is singular, or too nearly so for float64.
         DIVERGED: The equations vanish only as a parameter runs off, as under separation.
         NON_FINITE: The data, the equations or their derivatives hold NaN or infinity.
-        TOO_FEW_ROWS: A stage has no more rows than parameters.
+        TOO_FEW_ROWS: A stage has no more rows, or clusters, than parameters.
         NOT_SMOOTH: The equations jump near the root, so derivatives do not describe them.
         NOT_MINIMUM: The root of a loss's gradient is a saddle point or a maximum.
         BAD_INDEX: Some row makes a function index past the end of an array.
+        LEVERAGE_ONE: Under HC2 or HC3, one row or cluster alone determines some parameter.
+        NO_SQUARE_ROOT: Under HC2, some unit's leverage is above 1, so the correction is not real.
     """
 
     SUCCESS = 0
@@ -30,6 +32,8 @@ class Status(IntEnum):
     NOT_SMOOTH = 6
     NOT_MINIMUM = 7
     BAD_INDEX = 8
+    LEVERAGE_ONE = 9
+    NO_SQUARE_ROOT = 10
 
 
 def first_match(*cases: tuple[Array | bool, Status | Array], default: Status | Array) -> Array:
@@ -40,6 +44,6 @@ def first_match(*cases: tuple[Array | bool, Status | Array], default: Status | A
     return status
 
 
-def fail_if(status: Array, condition: Array, code: Status) -> Array:
+def fail_if(status: Array, condition: Array, code: Status | Array) -> Array:
     """Turn a success into `code` where `condition` holds. An earlier failure stands."""
     return first_match(((status == Status.SUCCESS.value) & condition, code), default=status)

@@ -24,7 +24,7 @@ def as_html(fit: "Fit", design: str) -> str:
 def _heading(fit: "Fit", design: str) -> list[str]:
     first = fit.first_stage
     title = "One-stage fit" if first is None else f"Two-stage fit, {design}"
-    sizes = f"n = {fit.n}" + ("" if first is None else f", n_first = {first.n}")
+    sizes = f"n = {_size(fit)}" + ("" if first is None else f", n_first = {_size(first)}")
     reference = "normal intervals" if fit.df == math.inf else f"t intervals with {fit.df:.10g} df"
     lines = [f"{title}: {sizes}; {fit.correction}; {reference}"]
     if fit.n_dropped or (first is not None and first.n_dropped):
@@ -33,6 +33,11 @@ def _heading(fit: "Fit", design: str) -> list[str]:
             counts += f" from the second stage, {first.n_dropped} from the first"
         lines.append(f"Incomplete rows dropped: {counts}")
     return lines
+
+
+def _size(fit: "Fit") -> str:
+    clusters = "" if fit.n_clusters is None else f" in {fit.n_clusters} clusters"
+    return f"{fit.n}{clusters}{' (weighted)' if fit._weighted else ''}"
 
 
 def _key(fit: "Fit") -> list[str]:
@@ -45,7 +50,8 @@ def _table(fit: "Fit") -> pd.DataFrame:
     suffixes = {"est": ""} if fit.first_stage is None else {"fix": "_fix", "est": "_est"}
     rows = {}
     for term, row in fit.summary().iterrows():
-        number = _format(row["estimate"], min(row["se_fix"], row["se_est"])).format
+        smaller, larger = sorted(row[["se_fix", "se_est"]])
+        number = _format(row["estimate"], smaller if smaller > 1e-6 * larger else larger).format
         cells = {"estimate": number(row["estimate"])}
         cells |= {f"se{s}": number(row[f"se_{v}"]) for v, s in suffixes.items()}
         for v, s in suffixes.items():
@@ -54,7 +60,8 @@ def _table(fit: "Fit") -> pd.DataFrame:
         for v, s in suffixes.items():
             cells[f"p{s}"] = "<0.0001" if row[f"p_{v}"] < 1e-4 else f"{row[f'p_{v}']:.4f}"
         if fit.first_stage is not None:
-            cells["ratio"] = f"{row['variance_ratio']:.3f}"
+            ratio = row["variance_ratio"]
+            cells["ratio"] = ">1000" if ratio > 1000 else f"{ratio:.3f}"
         rows[term] = cells
     return pd.DataFrame.from_dict(rows, orient="index")
 

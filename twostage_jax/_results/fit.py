@@ -7,23 +7,33 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from twostage_jax._engine.stage import from_basis
 from twostage_jax._errors import SpecError
 from twostage_jax._layout import as_labels
-from twostage_jax._options import check_choice
-from twostage_jax._results import display
+from twostage_jax._options import check_choice, whole_number
+from twostage_jax._results import contrasts, display
+from twostage_jax._results.bootstrap import Bootstrap
+from twostage_jax._results.first_stage import first_stage_table, sensitivity_table
 from twostage_jax._results.inference import Inference
+from twostage_jax._results.influence import influence_table
 from twostage_jax._results.intervals import VARIANCES, critical_value, p_value, quotient
+from twostage_jax._results.joint import WaldTest, sup_t, wald_test
+from twostage_jax._results.quantities import Quantities
+from twostage_jax._results.resample import resample
+from twostage_jax._results.source import Source
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Quantities):
     """Estimates with two variances: "fix" takes θ as known, and "est" accounts for estimating it.
 
-    A `Fit` comes from `TwoStage.fit`, `m_estimate` or a recipe. It is immutable, holds no data and
-    pickles. The paper's matrices are NumPy arrays on its scale, so `cov("est")` is `V_est / n`.
+    A `Fit` comes from `TwoStage.fit`, `m_estimate` or a recipe. It is immutable. It keeps a copy of
+    the columns that it used, for the methods that need them, but a pickle of it holds no data. The
+    paper's matrices are NumPy arrays on its scale, so `cov("est")` is `V_est / n`.
 
     Attributes:
-        n: The rows that the second (or only) stage used.
+        n: The rows that the second (or only) stage used, counting `frequencies`.
+        n_clusters: The clusters among them, or None.
         n_dropped: The rows it lost to `missing="drop"`.
         df: Degrees of freedom of the t intervals and tests.
         correction: The small-sample correction of the sandwich.
@@ -33,8 +43,11 @@ class Fit:
     _inference: Inference
     _matrices: Mapping[str, Any]
     _design: str
+    _source: Source | None
     _: KW_ONLY
+    _weighted: bool
     n: int
+    n_clusters: int | None
     n_dropped: int
     df: float
     correction: str
@@ -62,9 +75,9 @@ class Fit:
 
     def cov(self, variance: str | None = None) -> pd.DataFrame:
         """The covariance of the estimates. `variance` is "fix" or, by default, "est"."""
-        variance = "est" if variance is None else variance
-        check_choice("variance", variance, VARIANCES)
-        return pd.DataFrame(self._inference.covariance(variance), self._terms, self._terms)
+        return pd.DataFrame(
+            self._inference.covariance(_variance(variance)), self._terms, self._terms
+        )
 
     def se(self, variance: str | None = None) -> pd.Series:
         """Standard errors, by term."""
@@ -72,9 +85,19 @@ class Fit:
         variances = np.abs(np.diag(self.cov(variance)))
         return pd.Series(np.sqrt(variances), index=self._terms, name="se")
 
-    def conf_int(self, variance: str | None = None, level: float = 0.95) -> pd.DataFrame:
-        """The `lower` and `upper` limits of estimate ± t · se, by term."""
-        half_width = critical_value(level, self.df) * self.se(variance)
+    def conf_int(
+        self, variance: str | None = None, level: float = 0.95, *, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        """The `lower` and `upper` limits of estimate ± t · se, by term.
+
+        With `simultaneous`, t is the sup-t critical value: all the intervals cover at once with
+        probability `level`. Select the terms first, with `contrast`.
+        """
+        if simultaneous:
+            critical = sup_t(self._inference.factor(_variance(variance)), level, self.df)
+        else:
+            critical = critical_value(level, self.df)
+        half_width = critical * self.se(variance)
         return pd.DataFrame({"lower": self.params - half_width, "upper": self.params + half_width})
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -89,11 +112,12 @@ class Fit:
         return pd.DataFrame(columns)
 
     def contrast(self, e_or_function: Any, *, names: Sequence[str] | None = None) -> "Fit":
-        """A `Fit` for eᵀβ, or for a function of β by the delta method.
+        """A `Fit` for eᵀβ, or for a function of β, or of β and θ, by the delta method.
 
         Args:
             e_or_function: A weight for each term, a mapping from term to weight, a matrix with a
-                row per contrast, or a JAX function of the pytree `beta`.
+                row per contrast, the names of terms to select, or a JAX function of the pytree
+                `beta` or of `(beta, theta)`.
             names: Labels for the new terms.
 
         Example:
@@ -102,70 +126,92 @@ class Fit:
             >>> print(fit.se().item(), fit.contrast(jnp.log).se().item())
             0.5 0.25
         """
-        method = Inference.transformed if callable(e_or_function) else Inference.linear
-        changed = method(self._inference, e_or_function, as_labels("names", names))
-        return replace(self, _inference=changed)
+        curved = callable(e_or_function)
+        method = contrasts.transformed if curved else contrasts.linear
+        changed, step = method(self._inference, e_or_function, as_labels("names", names))
+        return replace(
+            self, _inference=changed, _source=self._source and self._source.then(step, curved)
+        )
 
-    @property
-    def sensitivity(self) -> np.ndarray:
-        """∂β̂/∂θᵀ = −Q0⁻¹Q1: a row per term, and a column per term of `first_stage`."""
-        self._first("sensitivity")
-        return self._inference.reported_basis @ self._inference.sensitivity
+    def joint_cov(self) -> pd.DataFrame:
+        """The covariance of θ̂ and β̂ together, indexed by `stage` ("first", "second") and `term`."""
+        self._first("joint_cov")
+        inference = self._inference
+        assert inference.theta is not None
+        stages = {"first": inference.theta.layout.terms, "second": inference.layout.terms}
+        pairs = [(stage, term) for stage, terms in stages.items() for term in terms]
+        index = pd.MultiIndex.from_tuples(pairs, names=["stage", "term"])
+        basis = np.vstack([inference.theta_basis, inference.reported_basis])
+        return pd.DataFrame(from_basis(basis, inference.cov_est), index, index)
 
-    @property
-    def Q0(self) -> np.ndarray:
-        """The mean of ∂ψ/∂βᵀ, over all of β."""
-        return np.array(self._matrices["Q0"])
+    def wald_test(
+        self, e_or_function: Any = None, *, null: Any = 0.0, variance: str | None = None
+    ) -> WaldTest:
+        """Test that several terms all equal `null`, by F = dᵀ cov⁻¹ d / r for r differences d.
 
-    @property
-    def Q1(self) -> np.ndarray:
-        """The mean of ∂ψ/∂θᵀ."""
-        self._first("Q1")
-        return np.array(self._matrices["Q1"])
+        Args:
+            e_or_function: What to test, as for `contrast`; by default every term.
+            null: A number, or one for each term tested, in order.
+            variance: "fix" or, by default, "est".
+        """
+        tested = self if e_or_function is None else self.contrast(e_or_function)
+        return wald_test(tested._inference, null, _variance(variance), self.df)
 
-    @property
-    def Q2(self) -> np.ndarray:
-        """The mean of ∂φ/∂θᵀ."""
-        return self._first("Q2").Q0
+    def influence(self, variance: str | None = None) -> pd.DataFrame:
+        """Each unit's influence: about how far the terms would move back if it were left out.
 
-    @property
-    def Q3(self) -> np.ndarray:
-        """The mean of φφᵀ."""
-        return self._first("Q3").Omega
+        There is a row for each row of the data, or each cluster, and the sum of their outer
+        products is `cov(variance)`. With `frequencies` it is the influence of one repeat. With
+        independent samples the index has a first level `stage`, "second" or "first".
+        """
+        return influence_table(self._rows("influence"), self._inference, _variance(variance))
 
-    @property
-    def Omega(self) -> np.ndarray:
-        """The mean of ψψᵀ."""
-        return np.array(self._matrices["Omega"])
+    def bootstrap(self, replicates: int = 1000, seed: int = 0) -> Bootstrap:
+        """Refit both stages to resamples of the rows, or of whole clusters.
 
-    @property
-    def V_theta(self) -> np.ndarray:
-        """Q2⁻¹ Q3 Q2⁻ᵀ: `n_first` times the covariance of θ̂."""
-        return self._first("V_theta").V_fix
+        Independent samples are resampled separately. A replicate depends only on the seed and its
+        number. Failed replicates are counted, with a warning.
+        """
+        sizes = whole_number("replicates", replicates, 2), whole_number("seed", seed, 0)
+        reported = self._inference.layout.reported
+        return Bootstrap(self.params, *resample(self._rows("bootstrap"), reported, *sizes))
 
-    @property
-    def V_fix(self) -> np.ndarray:
-        """Q0⁻¹ Ω Q0⁻ᵀ, for the reported terms."""
-        return self.n * self._inference.covariance("fix")
+    def first_stage_test(self) -> pd.DataFrame:
+        """Does the first stage matter? A test, for each term, that −eᵀQ0⁻¹Q1 = 0.
 
-    @property
-    def V_est(self) -> np.ndarray:
-        """V_fix + κ Q0⁻¹ Q1 V_θ Q1ᵀ Q0⁻ᵀ, plus the covariance between stages that share rows."""
-        return self.n * self._inference.covariance("est")
+        `share` is the first stage's part of the variance, 1 − V_fix / V_est. `statistic` is the
+        variance that θ̂ passes on to the term over what chance alone would give, so about 1 if the
+        first stage does not matter. `df` is the effective number of directions tested, and `p` the
+        p-value. A large `p` does not show that V_fix is valid.
+        """
+        self._first("first_stage_test")
+        return first_stage_table(self._rows("first_stage_test"), self._inference, self.df)
 
-    @property
-    def kappa(self) -> float:
-        """κ = n / n_first."""
-        return self.n / self._first("kappa").n
+    def sensitivity_summary(self) -> pd.DataFrame:
+        """The `estimate` and `se` of each entry of `sensitivity`, by `term` and `first_term`."""
+        self._first("sensitivity_summary")
+        return sensitivity_table(self._rows("sensitivity_summary"), self._inference)
+
+    def _rows(self, method: str) -> Source:
+        if self._source is None:
+            raise SpecError(
+                f"{method}() needs the data, which a pickled Fit leaves behind. Call it before "
+                "pickling, or fit again."
+            )
+        return self._source
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_source": None}
+
+    def __copy__(self) -> "Fit":
+        return self
+
+    def __deepcopy__(self, memo: Any) -> "Fit":
+        return self
 
     @property
     def _terms(self) -> pd.Index:
         return pd.Index(self._inference.layout.terms, name="term")
-
-    def _first(self, member: str) -> "Fit":
-        if self.first_stage is None:
-            raise _NoFirstStage(f"This fit has a single stage, so it has no {member}.")
-        return self.first_stage
 
     def __repr__(self) -> str:
         return display.as_text(self, self._design)
@@ -174,5 +220,7 @@ class Fit:
         return display.as_html(self, self._design)
 
 
-class _NoFirstStage(SpecError, AttributeError):
-    """Also an AttributeError, so that `hasattr` and editors' inspection work."""
+def _variance(variance: str | None) -> str:
+    variance = "est" if variance is None else variance
+    check_choice("variance", variance, VARIANCES)
+    return variance

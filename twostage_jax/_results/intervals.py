@@ -10,6 +10,11 @@ from twostage_jax._options import check_level
 VARIANCES = ("fix", "est")
 
 
+def default_df(units: Any, clustered: bool, terms: int) -> Any:
+    """Clusters minus one, or else rows minus reported terms."""
+    return units - (1 if clustered else terms)
+
+
 def critical_value(level: float, df: Any) -> Any:
     check_level(level)
     tail = (1 - level) / 2

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from twostage_jax._engine.batches import chunk_size
 from twostage_jax._errors import SpecError
 from twostage_jax._explain import check_indices, explained
 from twostage_jax._layout import Layout
 from twostage_jax._simulation.grid import Cell, Grid, identity
-from twostage_jax._simulation.sweep import Sweep, chunk_size, root_key
+from twostage_jax._simulation.sweep import Sweep, root_key
 from twostage_jax._spec.binding import Bound, bind
 from twostage_jax._spec.two_stage import TwoStage, bind_stages, stage_specs
 from twostage_jax._tables.table import Table, as_table
@@ -61,6 +62,7 @@ class Planner:
     first_draw: Draw | None
     first_rows: str | None
     second_rows: str | None
+    correction: str
     grid: Grid
     memo: dict[Hashable, Any]
 
@@ -69,7 +71,7 @@ class Planner:
         return [draw for draw in (self.first_draw, self.draw) if draw is not None]
 
     def plan(self, cell: Cell) -> Plan:
-        phi, psi = stage_specs(self.spec)
+        phi, psi = stage_specs(self.spec, self.correction)
 
         def first_of(table: Table) -> Table:
             return table.where(self.first_rows, "first_rows")
@@ -82,7 +84,7 @@ class Planner:
                 self.draw,
                 cell,
                 None,
-                lambda t: bind_stages(self.spec, self.memo, first_of(t), second_of(t)),
+                lambda t: bind_stages((phi, psi), self.memo, first_of(t), second_of(t)),
             )
             return Plan(None, both)
         first = self._call(
@@ -107,7 +109,7 @@ class Planner:
         static = {name: cell[name] for name in draw.columns if name not in traced}
         if "n" in static:
             static["n"] = rows
-        key = (draw.name, rows, identity(static, static), tuple(values), theta)
+        key = (draw.name, rows, identity(static, static), tuple(values), theta, self.correction)
         if key not in self.memo:
             self.memo[key] = _trace(draw, rows, static, values, bind_table)
         sweep, layout, largest = self.memo[key]

@@ -1,6 +1,5 @@
 """Run the cells' programs on all cores. Compiled code releases the GIL, so threads will do."""
 
-import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
@@ -21,11 +20,6 @@ T = TypeVar("T")
 # Each sample has its own stream of keys: (second stage or the only sample, first stage).
 REPLICATE_STREAMS = (0, 1)
 TRUTH_STREAMS = (2, 3)
-
-
-def available_cores() -> int:
-    affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
 @dataclass(frozen=True)
@@ -96,4 +90,4 @@ class Runner:
 
 def _allocate(plan: Plan, count: int) -> Outcomes:
     by_term = (np.empty((count, len(plan.second.layout.reported))) for _ in range(3))
-    return Outcomes._make([*by_term, np.empty(count, np.int8), np.empty(count, np.int64)])
+    return Outcomes._make([*by_term, np.empty(count, np.int8), np.empty(count)])

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import jax
 
+from twostage_jax._engine.batches import batch_size, power_of_two
 from twostage_jax._simulation.plan import Call, Plan
-from twostage_jax._simulation.sweep import batch_size, power_of_two
 from twostage_jax._tracing.compiled import CAPACITY
 
 PROGRAMS_PER_WINDOW = CAPACITY // 2

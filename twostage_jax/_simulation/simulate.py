@@ -6,16 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from twostage_jax._engine.batches import available_cores
 from twostage_jax._errors import SpecError
 from twostage_jax._options import check_fit_options, whole_number
 from twostage_jax._simulation.grid import as_grid, named_columns, warn_of_idle_columns
 from twostage_jax._simulation.plan import Draw, Planner
-from twostage_jax._simulation.runner import (
-    REPLICATE_STREAMS,
-    TRUTH_STREAMS,
-    Runner,
-    available_cores,
-)
+from twostage_jax._simulation.runner import REPLICATE_STREAMS, TRUTH_STREAMS, Runner
 from twostage_jax._simulation.study import RESULT_COLUMNS, CellResult, Study
 from twostage_jax._simulation.truth import completed, given_truth, large_draw
 from twostage_jax._spec.two_stage import TwoStage
@@ -46,8 +42,8 @@ def simulate(
 
     Args:
         spec: The estimator.
-        draw: `draw(key, n, ...)` returns one sample of `n` rows as a pytree of arrays. It receives
-            the grid columns that its signature names.
+        draw: `draw(key, n, ...)` returns one sample of `n` rows as a pytree of arrays, or as a
+            `Sample` of one. It receives the grid columns that its signature names.
         first_draw: The same for an independent first-stage sample; its `n` is the grid's
             `n_first`. Without it, both stages use the sample from `draw`.
         grid: A dict of lists (all combinations) or a DataFrame (a row per cell), with a column `n`.
@@ -105,7 +101,7 @@ def simulate(
     # Everything that a trace can depend on, apart from the values that key it.
     objects = [v for cell in cells for v in cell.values() if not isinstance(v, int | float | str)]
     with trace_memo(vars(spec), draw, first_draw, first_rows, second_rows, objects) as memo:
-        planner = Planner(spec, second, first, first_rows, second_rows, design, memo)
+        planner = Planner(spec, second, first, first_rows, second_rows, correction, design, memo)
         plans = [planner.plan(cell) for cell in cells]
         terms = [plan.second.layout.terms for plan in plans]
         all_terms = list(dict.fromkeys(term for cell_terms in terms for term in cell_terms))

@@ -58,7 +58,7 @@ class Study:
         """
 
         def rows(cell: CellResult) -> dict[str, Any]:
-            df = cell.outcomes.rows - len(cell.terms)
+            df = cell.outcomes.df
             df = df if self._df is None else np.full(len(df), self._df)
             found = [measures(cell.outcomes, cell.truth, v, df, level) for v in VARIANCES]
 

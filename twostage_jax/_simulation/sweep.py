@@ -13,11 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from twostage_jax._engine.problem import Problem, StageInput, solve_problem
-from twostage_jax._engine.sandwich import after_independent
-from twostage_jax._engine.stage import Estimate, solve_stage
+from twostage_jax._engine.batches import batch_size
+from twostage_jax._engine.influence import fit_stage
+from twostage_jax._engine.inputs import Problem, StageInput
+from twostage_jax._engine.sandwich import after_independent, solve_problem
+from twostage_jax._engine.stage import Estimate
+from twostage_jax._results.intervals import default_df
 from twostage_jax._spec.binding import FIRST, Bound
 from twostage_jax._tracing.traced import Traced
+
+_DRAWN = ("columns", "mask", "sampling", "start")
 
 
 @jax.tree_util.register_dataclass
@@ -30,34 +35,13 @@ class Sweep:
 
 
 class Outcomes(NamedTuple):
-    """Results by replicate (axis 0) and reported term (axis 1). `rows` is the second stage's n."""
+    """Results by replicate (axis 0) and reported term (axis 1). `df` is the default df."""
 
     estimate: Any
     se_fix: Any
     se_est: Any
     status: Any
-    rows: Any
-
-
-def batch_size() -> int:
-    """The most replicates in one call of a program."""
-    return 256 if jax.default_backend() == "cpu" else 4096
-
-
-def chunk_size(numbers: int) -> int:
-    """How many replicates to vmap, if each works on about `numbers` float64 values.
-
-    A CPU is fastest when the chunk stays in its cache; an accelerator when it has the most to do.
-    """
-    if jax.default_backend() == "cpu":
-        return power_of_two(2**19 // numbers, 32)
-    memory = (jax.devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)
-    return power_of_two(memory // (64 * numbers), batch_size())
-
-
-def power_of_two(target: int, most: int) -> int:
-    """The largest power of two up to `target` and `most`, and at least 1."""
-    return 1 << (max(min(target, most), 1).bit_length() - 1)
+    df: Any
 
 
 def root_key(seed: int) -> Array:
@@ -88,14 +72,11 @@ def run_batch(
 
     def draw(replicate: Array) -> list[Any]:
         stages = sweep.prepare(jax.random.fold_in(sample_key, replicate), values)
-        return [(stage.input.columns, stage.input.mask, stage.input.start) for stage in stages]
+        return [{name: getattr(stage.input, name) for name in _DRAWN} for stage in stages]
 
     def fit(drawn: list[Any], first: Estimate | None) -> Estimate | Outcomes:
         stages = sweep.prepare(sample_key, values)  # only for what no draw changes
-        inputs = [
-            replace(stage.input, columns=columns, mask=mask, start=start)
-            for stage, (columns, mask, start) in zip(stages, drawn, strict=True)
-        ]
+        inputs = [replace(stage.input, **new) for stage, new in zip(stages, drawn, strict=True)]
         return _fit(stages[-1], inputs, first)
 
     # Traced once by `jit`, though it is used for its shapes as well as in the loop.
@@ -132,14 +113,16 @@ def _once(draw: Callable[[Array], Any], replicates: Array) -> Any:
 
 
 def _fit(last: Bound, inputs: list[StageInput], first: Estimate | None) -> Estimate | Outcomes:
-    equations, start = inputs[-1].equations(), inputs[-1].start
+    given = inputs[-1]
     if last.role == FIRST:
-        return solve_stage(equations, start).estimate
+        return fit_stage(given).stage.estimate
     if first is None:
-        second = solve_problem(Problem(inputs[0], inputs[1], shared=True)).second
+        second = solve_problem(Problem(inputs[0], given, shared=True)).result
     else:
-        second = after_independent(first, equations, start)
+        second = after_independent(first, given)
     beta, *covariances = second.outcome()
     reported = np.array(last.layout.reported)
     se_fix, se_est = (jnp.sqrt(jnp.abs(jnp.diag(cov)))[reported] for cov in covariances)
-    return Outcomes(beta[reported], se_fix, se_est, second.status, equations.rows.count)
+    units = given.sampling.units(given.equations().rows)
+    df = default_df(units, given.sampling.cluster is not None, len(reported))
+    return Outcomes(beta[reported], se_fix, se_est, second.status, df)

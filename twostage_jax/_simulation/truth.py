@@ -7,6 +7,7 @@ bias of order 1 / (rows in a block), far below the reported error.
 import math
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -70,6 +71,7 @@ def given_truth(
 
 
 def large_draw(planner: Planner, cell: Cell, plan: Plan) -> LargeDraw:
+    planner = replace(planner, correction="HC0")  # no other is worth its time at this size
     sizes = [draw.size for draw in planner.draws]
     needed = max(_LEAST_ROWS, _ROWS_PER_CELL_ROW * max(cell[size] for size in sizes))
     rows = 2 ** math.ceil(math.log2(needed))

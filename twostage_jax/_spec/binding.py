@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from twostage_jax._engine.equations import RowFunction
-from twostage_jax._engine.problem import StageInput
+from twostage_jax._engine.inputs import StageInput
 from twostage_jax._errors import SpecError
 from twostage_jax._explain import check_indices, explained
 from twostage_jax._layout import Layout, flatten
@@ -37,6 +37,7 @@ class StageSpec(NamedTuple):
     role: Role
     function: Callable[..., Any]
     init: Any
+    correction: str
     names: Sequence[str] | None
     report: Sequence[str] | None = None
 
@@ -65,7 +66,8 @@ def bind(spec: StageSpec, table: Table, theta: Layout | None, memo: dict[Hashabl
         memo[key] = _row_function(spec, table, layout, theta)
     function, used = memo[key]
     columns = tuple(table.columns[index] for index in used)
-    stage = StageInput(function, columns, table.mask, start, table.size)
+    sampling = table.design.sampling
+    stage = StageInput(function, columns, table.mask, sampling, start, table.size, spec.correction)
     return Bound(stage, spec.role, layout, used)
 
 

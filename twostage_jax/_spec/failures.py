@@ -5,9 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from twostage_jax._engine.convergence import Point
+from twostage_jax._engine.stage import Stage
 from twostage_jax._engine.status import Status
 from twostage_jax._errors import DataError, SolveError, listing
 from twostage_jax._spec.binding import Bound
+from twostage_jax._tables.table import Table
 
 _NOT_SMOOTH = (
     "Non-smooth equations, such as the indicator in a median or quantile, are not supported: "
@@ -16,19 +18,34 @@ _NOT_SMOOTH = (
 )
 
 
-def check_enough_rows(stage: Bound, rows: int) -> None:
-    size = len(stage.layout.labels)
-    if rows <= size:
+def check_enough_units(subject: str, units: int, unit: str, parameters: int) -> None:
+    if units <= parameters:
         raise DataError(
-            f"{stage.role.stage}: there are {rows} rows for {size} parameters. A variance needs "
-            "more rows than parameters, so add rows or use a smaller model."
+            f"{subject}: there are {units} {unit}s for {parameters} parameters. A variance needs "
+            f"more {unit}s than parameters, so add {unit}s or use a smaller model."
         )
 
 
-def raise_if_failed(stage: Bound, status: int, point: Point) -> None:
-    """`point` is the solver's last iterate, as NumPy arrays."""
+def raise_if_failed(stage: Bound, table: Table, status: int, solved: Stage) -> None:
+    """`solved` holds NumPy arrays."""
+    if status in (Status.LEVERAGE_ONE, Status.NO_SQUARE_ROOT):
+        unit = f"{table.design.unit_name} {table.units[[int(solved.culprit)]].tolist()[0]!r}"
+        raise SolveError(f"{stage.role.stage}: {_leverage(stage, status, unit)}")
     if status != Status.SUCCESS:
-        raise SolveError(f"{stage.role.stage}: {_cause(stage, Status(int(status)), point)}")
+        raise SolveError(f"{stage.role.stage}: {_cause(stage, Status(int(status)), solved.point)}")
+
+
+def _leverage(stage: Bound, status: int, unit: str) -> str:
+    if status == Status.NO_SQUARE_ROOT:
+        return (
+            f"{unit} has a leverage above 1, so the square root in HC2 is not real. That can "
+            'happen when the Jacobian is not symmetric or not definite. Use correction="HC3".'
+        )
+    return (
+        f"{unit} has leverage 1: it alone determines some parameter, so {stage.input.correction} "
+        "would divide by zero. Remove or merge the term that singles it out, such as a category "
+        'that occurs only there, or use correction="HC1".'
+    )
 
 
 def _cause(stage: Bound, status: Status, point: Point) -> str:
@@ -45,7 +62,8 @@ def _cause(stage: Bound, status: Status, point: Point) -> str:
         return (
             f"{role.function} or its derivative is NaN or infinite. Look for a log, a square root "
             "or a division that some row puts out of range (also in the unused branch of a "
-            f"jnp.where), and check that {role.init} is finite and inside the valid range."
+            "jnp.where), or an outcome that a GLM's family does not allow, "
+            f"and check that {role.init} is finite and inside the valid range."
         )
     if status is Status.BAD_INDEX:
         return (

@@ -5,17 +5,20 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from twostage_jax._engine.problem import Problem, Solved, StageInput, solve_problem
-from twostage_jax._engine.stage import Stage, solve_stage
+from twostage_jax._engine.influence import fit_stage, meat
+from twostage_jax._engine.inputs import Problem, StageInput
+from twostage_jax._engine.sandwich import solve_problem
+from twostage_jax._engine.stage import Stage
 from twostage_jax._errors import SpecError
 from twostage_jax._layout import array_module
 from twostage_jax._results.fit import Fit
 from twostage_jax._results.inference import Inference
+from twostage_jax._results.intervals import default_df
+from twostage_jax._results.source import Source, StageSource
 from twostage_jax._spec.binding import Bound
-from twostage_jax._spec.failures import check_enough_rows, raise_if_failed
+from twostage_jax._spec.failures import check_enough_units, raise_if_failed
 from twostage_jax._tables.missing import (
     check_mask,
     rows_in_use,
@@ -31,7 +34,7 @@ class Checked(NamedTuple):
     """A stage bound to its complete rows."""
 
     bound: Bound
-    rows: int
+    table: Table
     dropped: int
 
 
@@ -39,7 +42,10 @@ def check_rows(
     bind: Callable[..., Sequence[Bound]], tables: Sequence[Table], shared: bool, missing: str
 ) -> list[Checked]:
     """Bind a stage to each table. A row dropped from a `shared` table leaves both stages."""
-    if array_module([(table.columns, table.mask) for table in tables]) is not np:
+    if (
+        array_module([(table.columns, table.mask, table.design.sampling) for table in tables])
+        is not np
+    ):
         raise SpecError("fit cannot run under jit, vmap or grad. Use solve there.")
     for table, option in zip(tables, ("first_rows", "second_rows"), strict=False):
         check_mask(table, option)
@@ -57,58 +63,62 @@ def check_rows(
         stages = bind(*kept)
     checked = []
     for stage, before, after in zip(stages, tables, kept, strict=True):
-        rows = int(rows_in_use(after).sum())
-        check_enough_rows(stage, rows)
-        checked.append(Checked(stage, rows, int(rows_in_use(before).sum()) - rows))
+        design, rows, name = after.design, rows_in_use(after), stage.role.stage
+        design.check(rows, f"{name}: {after.name}")
+        check_enough_units(name, design.units(rows), design.unit_name, len(stage.layout.labels))
+        checked.append(Checked(stage, after, design.count(rows_in_use(before) & ~rows)))
     return checked
 
 
-def fit_one_stage(stage: Checked, correction: str, df: float | None) -> Fit:
-    solved, meat = jax.device_get(call_compiled(_one_stage, stage.bound.input))
-    return _label(stage, solved, meat, correction, df)
+def fit_one_stage(stage: Checked, df: float | None) -> Fit:
+    solved, omega = jax.device_get(call_compiled(_one_stage, stage.bound.input))
+    return _label(stage, solved, omega, df)
 
 
-def fit_two_stages(
-    first: Checked, second: Checked, shared: bool, correction: str, df: float | None
-) -> Fit:
+def fit_two_stages(first: Checked, second: Checked, shared: bool, df: float | None) -> Fit:
     problem = Problem(first.bound.input, second.bound.input, shared)
-    solved, q3, omega = jax.device_get(call_compiled(_two_stages, problem))
-    first_fit = _label(first, solved.first, q3, correction, df if df == math.inf else None)
-    stage = solved.second.stage
-    raise_if_failed(second.bound, solved.second.status, stage.point)
-    beta = stage.estimate
+    theta, q3, result, omega, status = jax.device_get(call_compiled(_two_stages, problem))
+    first_fit = _label(first, theta, q3, df if df == math.inf else None)
+    raise_if_failed(second.bound, second.table, status, result.stage)
+    assert first_fit._source is not None
     return Fit(
-        Inference(
-            beta.value,
-            second.bound.layout,
-            beta.basis,
-            beta.cov,
-            solved.second.cov_est,
-            solved.second.sensitivity,
-        ),
-        {"Q0": stage.point.linear.jacobian, "Q1": solved.second.q1, "Omega": omega},
+        Inference.of_two_stages(theta, first_fit._inference, result, second.bound.layout),
+        {"Q0": result.stage.point.linear.jacobian, "Q1": result.q1, "Omega": omega},
         _design(problem),
+        Source((*first_fit._source.stages, _kept(second, result.stage)), shared),
         first_stage=first_fit,
-        **_counts(second, correction, df),
+        **_counts(second, df),
     )
 
 
-def _label(stage: Checked, solved: Stage, meat: Any, correction: str, df: float | None) -> Fit:
-    estimate: Any = solved.estimate
-    raise_if_failed(stage.bound, estimate.status, solved.point)
-    cov = estimate.cov
+def _label(stage: Checked, solved: Stage, omega: Any, df: float | None) -> Fit:
+    raise_if_failed(stage.bound, stage.table, int(solved.estimate.status), solved)
     return Fit(
-        Inference(estimate.value, stage.bound.layout, estimate.basis, cov, cov, None),
-        {"Q0": solved.point.linear.jacobian, "Omega": meat},
+        Inference.of_one_stage(solved, stage.bound.layout),
+        {"Q0": solved.point.linear.jacobian, "Omega": omega},
         "one stage",
+        Source((_kept(stage, solved),), shared=False),
         first_stage=None,
-        **_counts(stage, correction, df),
+        **_counts(stage, df),
     )
 
 
-def _counts(stage: Checked, correction: str, df: float | None) -> dict[str, Any]:
-    df = stage.rows - len(stage.bound.layout.reported) if df is None else df
-    return {"n": stage.rows, "n_dropped": stage.dropped, "df": df, "correction": correction}
+def _kept(stage: Checked, solved: Stage) -> StageSource:
+    """A copy, so that a later change to the user's arrays cannot reach the fit."""
+    return StageSource(jax.tree.map(np.array, stage.bound.input), solved, stage.table.units)
+
+
+def _counts(stage: Checked, df: float | None) -> dict[str, Any]:
+    design, rows = stage.table.design, rows_in_use(stage.table)
+    units, clustered = design.units(rows), design.clusters is not None
+    return {
+        "n": design.count(rows),
+        "n_clusters": units if clustered else None,
+        "n_dropped": stage.dropped,
+        "df": default_df(units, clustered, len(stage.bound.layout.reported)) if df is None else df,
+        "correction": stage.bound.input.correction,
+        "_weighted": design.sampling.weights is not None,
+    }
 
 
 def _design(problem: Problem) -> str:
@@ -118,16 +128,12 @@ def _design(problem: Problem) -> str:
     return "one sample" if np.all(first == second) else "overlapping rows"
 
 
-def _one_stage(stage: StageInput) -> tuple[Stage, jax.Array]:
-    solved = solve_stage(stage.equations(), stage.start)
-    return solved, _meat(stage, solved.estimate.value, jnp.zeros(0))
+def _one_stage(given: StageInput) -> tuple[Stage, jax.Array]:
+    fitted = fit_stage(given)
+    return fitted.stage, meat(given, fitted)
 
 
-def _two_stages(problem: Problem) -> tuple[Solved, jax.Array, jax.Array]:
-    solved = solve_problem(problem)
-    theta, beta = solved.first.estimate.value, solved.second.stage.estimate.value
-    return solved, _meat(problem.first, theta, jnp.zeros(0)), _meat(problem.second, beta, theta)
-
-
-def _meat(stage: StageInput, x: jax.Array, theta: jax.Array) -> jax.Array:
-    return stage.equations().given(theta).meat(x, jnp.eye(x.size))
+def _two_stages(problem: Problem) -> tuple[Any, ...]:
+    first, second, result = solve_problem(problem)
+    q3, omega = meat(problem.first, first), meat(problem.second, second)
+    return first.stage, q3, result, omega, result.status

@@ -35,9 +35,9 @@ def m_estimate(
     """
     check_function("psi", psi)
     check_fit_options(correction, df, missing)
-    spec = StageSpec(ONLY, psi, init, as_labels("names", names))
+    spec = StageSpec(ONLY, psi, init, correction, as_labels("names", names))
     with trace_memo(psi) as memo:
         (stage,) = check_rows(
             lambda table: [bind(spec, table, None, memo)], [as_table(data, "data")], False, missing
         )
-    return fit_one_stage(stage, correction, df)
+    return fit_one_stage(stage, df)

@@ -6,7 +6,8 @@ from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any
 
-from twostage_jax._engine.problem import Problem, solve_problem
+from twostage_jax._engine.inputs import Problem
+from twostage_jax._engine.sandwich import solve_problem
 from twostage_jax._engine.stage import nan_if_failed
 from twostage_jax._errors import SpecError
 from twostage_jax._layout import as_labels
@@ -16,6 +17,7 @@ from twostage_jax._results.solution import Solution
 from twostage_jax._spec.binding import FIRST, SECOND, Bound, StageSpec, bind
 from twostage_jax._spec.fitting import check_rows, fit_two_stages
 from twostage_jax._spec.loss import LossGradient
+from twostage_jax._tables.sample import as_sample
 from twostage_jax._tables.table import Table, as_table
 from twostage_jax._tracing.compiled import call_compiled
 from twostage_jax._tracing.memo import trace_memo
@@ -83,14 +85,17 @@ class TwoStage:
 
         Args:
             data: The second stage's sample: a DataFrame, or a pytree of arrays with rows on
-                axis 0. Columns that a function never reads may hold text or gaps.
+                axis 0. Columns that a function never reads may hold text or gaps. Wrap it in a
+                `Sample` to give it clusters, sampling weights or frequencies.
             first_data: An independent sample for the first stage. Without it both stages use
                 `data`, and V_est includes the covariance between them.
             first_rows: The rows that the first stage uses, as booleans or a column's name.
             second_rows: The same for the second stage.
-            correction: "HC0", the plain sandwich.
+            correction: "HC0" is the plain sandwich. "HC1" scales it by n / (n − p). "HC2" and
+                "HC3" divide each score by the root of one minus its leverage, or by all of it.
+                With clusters they are CR0, CR1S, CR2 and CR3.
             df: Degrees of freedom of t intervals and tests; `math.inf` for normal ones. By
-                default, the number of rows minus the number of reported terms.
+                default, the rows minus the reported terms, or the clusters minus one.
             missing: "raise", or "drop" to leave out incomplete rows and report how many. With
                 one table, such a row leaves both stages.
 
@@ -101,11 +106,12 @@ class TwoStage:
         """
         check_fit_options(correction, df, missing)
         if first_rows is None and second_rows is None:
-            warn_if_same_sample(data, first_data)
+            warn_if_same_sample(as_sample(data).data, as_sample(first_data).data)
         tables, shared = _tables(data, first_data, first_rows, second_rows), first_data is None
         with trace_memo(self.phi, self.psi) as memo:
-            first, second = check_rows(partial(bind_stages, self, memo), tables, shared, missing)
-        return fit_two_stages(first, second, shared, correction, df)
+            bind_to = partial(bind_stages, stage_specs(self, correction), memo)
+            first, second = check_rows(bind_to, tables, shared, missing)
+        return fit_two_stages(first, second, shared, df)
 
     def solve(
         self,
@@ -124,7 +130,7 @@ class TwoStage:
         check_fit_options(correction, None)
         tables = _tables(data, first_data, first_rows, second_rows)
         with trace_memo(self.phi, self.psi) as memo:
-            first, second = bind_stages(self, memo, *tables)
+            first, second = bind_stages(stage_specs(self, correction), memo, *tables)
         problem = Problem(first.input, second.input, shared=first_data is None)
         theta, beta, cov_fix, cov_est, status = call_compiled(_solution, problem)
         return Solution(
@@ -132,17 +138,17 @@ class TwoStage:
         )
 
 
-def stage_specs(spec: TwoStage) -> tuple[StageSpec, StageSpec]:
+def stage_specs(spec: TwoStage, correction: str) -> tuple[StageSpec, StageSpec]:
     return (
-        StageSpec(FIRST, spec.phi, spec.theta_init, spec.first_names),
-        StageSpec(SECOND, spec.psi, spec.beta_init, spec.names, spec.report),
+        StageSpec(FIRST, spec.phi, spec.theta_init, correction, spec.first_names),
+        StageSpec(SECOND, spec.psi, spec.beta_init, correction, spec.names, spec.report),
     )
 
 
 def bind_stages(
-    spec: TwoStage, memo: dict[Hashable, Any], first: Table, second: Table
+    specs: tuple[StageSpec, StageSpec], memo: dict[Hashable, Any], first: Table, second: Table
 ) -> tuple[Bound, Bound]:
-    phi, psi = stage_specs(spec)
+    phi, psi = specs
     bound = bind(phi, first, None, memo)
     return bound, bind(psi, second, bound.layout, memo)
 
@@ -162,6 +168,6 @@ def _tables(data: Any, first_data: Any, first_rows: Any, second_rows: Any) -> tu
 
 
 def _solution(problem: Problem) -> tuple[Any, ...]:
-    first, second = solve_problem(problem)
-    theta = nan_if_failed(first.estimate.value, first.estimate.status)
-    return theta, *second.outcome(), second.status
+    first, _, result = solve_problem(problem)
+    theta = first.stage.estimate
+    return nan_if_failed(theta.value, theta.status), *result.outcome(), result.status

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from twostage_jax._errors import DataError, listing, suggestion
+from twostage_jax._tables.columns import holds_numbers
 from twostage_jax._tables.missing import incomplete_rows, refuse_infinite
-from twostage_jax._tables.table import holds_numbers
 
 
 @dataclass(frozen=True)

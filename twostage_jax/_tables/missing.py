@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from twostage_jax._errors import DataError
+from twostage_jax._tables.sample import Design
 from twostage_jax._tables.table import Table
 
 
@@ -50,8 +51,14 @@ def rows_to_drop(table: Table, used: Sequence[int], stage: str, missing: str, ad
 def check_mask(table: Table, option: str) -> None:
     if table.mask is not None and not np.isin(table.mask, (0, 1)).all():
         raise DataError(f"{option} must hold only True and False: no gaps, no row numbers.")
+    refuse_all_zero(table.design, table.name)
     if not rows_in_use(table).any():
         raise DataError(f"{option} is False throughout, so its stage has no rows selected.")
+
+
+def refuse_all_zero(design: Design, subject: str) -> None:
+    if design.present is not None and not design.present.any():
+        raise DataError(f"{subject} has a weight or frequency of zero in every row.")
 
 
 def rows_in_use(table: Table) -> Any:

@@ -1,8 +1,7 @@
 """A user's data as float64 arrays with rows on axis 0."""
 
-import itertools
 from collections import OrderedDict
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,8 +11,8 @@ import pandas as pd
 
 from twostage_jax._errors import DataError, suggestion
 from twostage_jax._layout import array_module, is_number_list, path_label
-
-_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
+from twostage_jax._tables.columns import check_aligned, indexes_of, to_float
+from twostage_jax._tables.sample import Design, as_sample, read_design
 
 
 @dataclass(frozen=True)
@@ -31,7 +30,15 @@ class Table:
     unreadable: Mapping[Hashable, str]
     size: int
     indexes: tuple[pd.Index, ...]
-    mask: Any = None
+    design: Design
+    mask: Any
+
+    @property
+    def units(self) -> pd.Index:
+        """A label for each cluster, or else for each row."""
+        if self.design.clusters is not None:
+            return self.design.clusters
+        return self.indexes[0] if self.indexes else pd.RangeIndex(self.size)
 
     def selected(self) -> Any:
         """The pytree on the rows in use. Under a traced mask, a used row stands in for the rest."""
@@ -53,11 +60,11 @@ class Table:
             if rows not in self.labels:
                 raise self.no_column(rows, f"{option}={rows!r}")
             rows = self.columns[self.labels.index(rows)]
-        values = _to_float(rows)
+        values = to_float(rows)
         if isinstance(values, str) or values.shape != (self.size,):
             raise DataError(f"{option} must hold one boolean for each of the {self.size} rows.")
-        _check_aligned([*self.indexes, *_indexes(rows)], f"{option} and {self.name}")
-        return replace(self, mask=values)
+        check_aligned([*self.indexes, *indexes_of(rows)], f"{option} and {self.name}")
+        return replace(self, mask=values if self.mask is None else values * self.mask)
 
     def no_column(self, key: Hashable, reader: str) -> DataError:
         if key in self.unreadable:
@@ -69,16 +76,18 @@ class Table:
 
 
 def as_table(data: Any, name: str) -> Table:
-    """Convert a DataFrame or a pytree. Only shapes and types are checked, so tracers pass."""
+    """Convert data or a `Sample`. Only shapes and types are checked, so tracers pass."""
+    sample = as_sample(data)
+    data = sample.data
     unreadable: dict[Hashable, str] = {}
-    indexes = _indexes(data)
+    indexes = indexes_of(data)
     if any(len(index) == 0 for index in indexes):
         raise DataError(f"{name} has no rows.")
     if isinstance(data, pd.DataFrame | Mapping):
         data = _readable(data, unreadable)
     pairs, structure = jax.tree.flatten_with_path(data, is_leaf=is_number_list)
     labels = tuple(path_label(path, name) for path, _ in pairs)
-    columns = tuple(_to_float(leaf) for _, leaf in pairs)
+    columns = tuple(to_float(leaf) for _, leaf in pairs)
     if not columns:
         advice = [f"Column {key!r} {reason}" for key, reason in unreadable.items()]
         advice.append("Pass a DataFrame or a pytree of arrays.")
@@ -98,38 +107,12 @@ def as_table(data: Any, name: str) -> Table:
             )
     if len(columns[0]) == 0:
         raise DataError(f"{name} has no rows.")
-    _check_aligned(indexes, f"The pandas objects in {name}")
-    return Table(name, columns, labels, structure, unreadable, len(columns[0]), indexes)
-
-
-def _indexes(data: Any) -> tuple[pd.Index, ...]:
-    if isinstance(data, pd.Series | pd.DataFrame):
-        return (data.index,)
-    if isinstance(data, Mapping | tuple | list) and not is_number_list(data):
-        parts = data.values() if isinstance(data, Mapping) else data
-        return tuple(index for part in parts for index in _indexes(part))
-    return ()
-
-
-def _check_aligned(indexes: Sequence[pd.Index], subject: str) -> None:
-    """Rows are matched by position, which is wrong if the indexes say otherwise."""
-    for first, second in itertools.combinations(indexes, 2):
-        if not (first.equals(second) or _unrelated(first, second) or _unrelated(second, first)):
-            raise DataError(
-                f"{subject} have different indexes, so their rows may not line up. Reindex them, "
-                "or use .to_numpy() to match rows by position."
-            )
-
-
-def _unrelated(default: pd.Index, other: pd.Index) -> bool:
-    """A default index says nothing about an index of other labels, such as a filtered table's."""
-    return default.equals(pd.RangeIndex(len(default))) and not other.isin(default).all()
-
-
-def holds_numbers(column: pd.Series) -> bool:
-    if column.dtype == object:
-        return pd.api.types.infer_dtype(column, skipna=True) in _NUMBERS
-    return column.dtype.kind in "biuf"
+    check_aligned(indexes, f"The pandas objects in {name}")
+    size = len(columns[0])
+    design = read_design(sample, size, name)
+    return Table(
+        name, columns, labels, structure, unreadable, size, indexes, design, design.present
+    )
 
 
 def _readable(data: Any, unreadable: dict[Hashable, str]) -> Any:
@@ -137,7 +120,7 @@ def _readable(data: Any, unreadable: dict[Hashable, str]) -> Any:
     kept: dict[Hashable, Any] = OrderedDict()  # unlike a dict's, its keys need not be sortable
     for key, value in data.items():
         is_leaf = is_number_list(value) or jax.tree_util.all_leaves([value])
-        column = _to_float(value) if is_leaf else value
+        column = to_float(value) if is_leaf else value
         if key in kept or key in unreadable:
             kept.pop(key, None)
             unreadable[key] = "is the name of more than one column. Rename them."
@@ -146,32 +129,3 @@ def _readable(data: Any, unreadable: dict[Hashable, str]) -> Any:
         else:
             kept[key] = column
     return kept
-
-
-def _to_float(values: Any) -> Any:
-    """A float64 array with NaN for gaps, or else a phrase saying why there can be none."""
-    not_numbers = "holds {}, not real numbers. Encode it as numbers, such as 0/1 indicators."
-    if isinstance(values, pd.DataFrame):
-        parts = [_to_float(column) for _, column in values.items()]
-        reasons = [part for part in parts if isinstance(part, str)]
-        return reasons[0] if reasons else np.array(parts).reshape(values.shape[::-1]).T
-    if isinstance(values, pd.Series):
-        if holds_numbers(values):
-            return values.to_numpy(dtype=np.float64, na_value=np.nan)
-        is_text = pd.api.types.is_string_dtype(values.dtype)
-        return not_numbers.format("text" if is_text else f"{values.dtype} values")
-    if isinstance(values, jax.Array):
-        real = jax.numpy.isdtype(values.dtype, ("bool", "integral", "real floating"))
-        return values.astype(np.float64) if real else not_numbers.format(f"{values.dtype} values")
-    try:
-        array = np.asanyarray(values)
-    except ValueError:
-        return "has rows of different lengths. Give every row the same shape."
-    if array.dtype.kind not in "biuf":
-        flat = _to_float(pd.Series(np.asarray(array).ravel().tolist(), dtype=object))
-        if isinstance(flat, str) or array.dtype.kind != "O":
-            return not_numbers.format(
-                "text" if array.dtype.kind in "OSUT" else f"{array.dtype} values"
-            )
-        return flat.reshape(array.shape)
-    return np.asarray(np.ma.filled(array.astype(np.float64, copy=False), np.nan))

@@ -1,7 +1,6 @@
-"""Both stages on their data: the engine's entry point."""
+"""What the engine is given."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +8,7 @@ from jax import Array
 
 from twostage_jax._engine.equations import Equations, RowFunction
 from twostage_jax._engine.rows import Rows
-from twostage_jax._engine.sandwich import SecondStage, after_independent, after_shared
-from twostage_jax._engine.stage import Stage, solve_stage
+from twostage_jax._engine.sampling import Sampling
 
 
 @jax.tree_util.register_dataclass
@@ -21,12 +19,20 @@ class StageInput:
     function: RowFunction
     columns: tuple[Array, ...]
     mask: Array | None
+    sampling: Sampling
     start: Array
     size: int = field(metadata={"static": True})
+    correction: str = field(metadata={"static": True})
 
     def equations(self) -> Equations:
-        rows = Rows.select(self.columns, self.size, self.mask)
+        rows = self.sampling.weighted(Rows.select(self.columns, self.size, self.mask))
         return Equations(self.function, rows, theta=jnp.zeros(0))
+
+    @property
+    def plain(self) -> bool:
+        """Whether the meat is just the mean of uuᵀ, which the solver has already taken."""
+        sampling = self.sampling
+        return self.correction == "HC0" and sampling.cluster is None and sampling.weights is None
 
 
 @jax.tree_util.register_dataclass
@@ -37,16 +43,3 @@ class Problem:
     first: StageInput
     second: StageInput
     shared: bool = field(metadata={"static": True})
-
-
-class Solved(NamedTuple):
-    first: Stage
-    second: SecondStage
-
-
-def solve_problem(problem: Problem) -> Solved:
-    phi, psi = problem.first.equations(), problem.second.equations()
-    first = solve_stage(phi, problem.first.start)
-    if problem.shared:
-        return Solved(first, after_shared(first, phi, psi, problem.second.start))
-    return Solved(first, after_independent(first.estimate, psi, problem.second.start))

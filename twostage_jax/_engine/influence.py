@@ -1,0 +1,74 @@
+"""Each unit's influence on one stage's estimate, and the sandwich that is its sum of squares."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from twostage_jax._engine.equations import Equations
+from twostage_jax._engine.inputs import StageInput
+from twostage_jax._engine.leverage import POWERS, corrected
+from twostage_jax._engine.sampling import ByUnit, OfRows, by_unit
+from twostage_jax._engine.stage import Estimate, Stage, solve_stage
+from twostage_jax._engine.status import Status, fail_if
+
+CORRECTIONS = ("HC0", "HC1", *POWERS)
+
+
+class Fitted(NamedTuple):
+    """A solved stage, its equations at θ̂, and the influences on it, in its basis."""
+
+    stage: Stage
+    equations: Equations
+    influence: ByUnit
+
+
+def fit_stage(given: StageInput, first: Estimate | None = None) -> Fitted:
+    """Solve a stage with `first` taken as known, and give it the covariance of its design."""
+    equations = given.equations()
+    stage = solve_stage(equations, given.start, first)
+    if first is not None:
+        equations = equations.given(first.value)
+    influence, by_unit_status = influence_on(stage, given, equations)
+    if given.plain:
+        return Fitted(stage, equations, influence)
+    cov, status = influence.covariance(), stage.estimate.status
+    too_few = given.sampling.units(equations.rows) <= given.start.size
+    status = fail_if(status, too_few, Status.TOO_FEW_ROWS)
+    culprit = jnp.argmax(by_unit_status != Status.SUCCESS.value)
+    status = fail_if(status, by_unit_status.any(), by_unit_status[culprit])
+    status = fail_if(status, ~jnp.isfinite(cov).all(), Status.NON_FINITE)
+    estimate = stage.estimate._replace(cov=cov, status=status)
+    return Fitted(Stage(estimate, stage.point, culprit), equations, influence)
+
+
+def meat(given: StageInput, fitted: Fitted) -> Array:
+    """Ω or Q3: the matrix M for which the stage's covariance is Q⁻¹MQ⁻ᵀ / n."""
+    estimate, equations = fitted.stage.estimate, fitted.equations
+    if given.plain:
+        return equations.meat(estimate.value, jnp.eye(estimate.value.size))
+    scores = fitted.influence.times(equations.jacobian(estimate.value, estimate.basis))
+    return equations.rows.count * scores.covariance()
+
+
+def influence_on(stage: Stage, given: StageInput, equations: Equations) -> tuple[ByUnit, Array]:
+    """−A⁻¹uᵢ for each unit, corrected; and each unit's status, if a correction can fail."""
+    x = stage.estimate.value
+    scores = shares_of_mean(given, equations, lambda c, w: equations.scores(c, w, x), x.size)
+    influence = scores.times(-stage.point.linear.bread)
+    if given.correction not in POWERS:
+        return influence, jnp.zeros(1, jnp.int32)
+    k = POWERS[given.correction]
+    values, status = corrected(influence, equations, given.sampling, x, stage.point, k)
+    return ByUnit.stored(values, influence.units.weight), status
+
+
+def shares_of_mean(given: StageInput, equations: Equations, of_rows: OfRows, width: int) -> ByUnit:
+    """Each unit's share of the weighted mean of `of_rows`, with HC1's factor if that is chosen."""
+    n, p = equations.rows.count, given.start.size
+    scale = 1 / n
+    if given.correction == "HC1":
+        # Without clusters there are n units, and this is n / (n − p).
+        units = given.sampling.units(equations.rows)
+        scale *= jnp.sqrt(units * (n - 1) / ((units - 1) * (n - p)))
+    return by_unit(equations.rows, given.sampling, lambda c, w: scale * of_rows(c, w), width)
