@@ -1,3 +1,4 @@
+import json
 import os
 from pathlib import Path
 
@@ -17,6 +18,19 @@ def data_folder():
 @pytest.fixture(scope="session")
 def actg(data_folder):
     return pd.read_csv(data_folder / "actg175.csv")
+
+
+@pytest.fixture
+def split(actg, data_folder):
+    rows = actg.merge(pd.read_csv(data_folder / "actg175_split.csv"), on="pidnum")
+    past = rows["role"] == "historical"
+    return lambda size: (rows[~past], rows[past & (rows["order"] <= size)])
+
+
+@pytest.fixture(scope="session")
+def references(data_folder):
+    """Answers from R and delicatessen on the data sets of that folder; each names its tool."""
+    return json.loads((data_folder / "references.json").read_text())
 
 
 @pytest.fixture

@@ -21,13 +21,6 @@ ACTG_CASES = [
 ]
 
 
-@pytest.fixture
-def split(actg, data_folder):
-    rows = actg.merge(pd.read_csv(data_folder / "actg175_split.csv"), on="pidnum")
-    past = rows["role"] == "historical"
-    return lambda size: (rows[~past], rows[past & (rows["order"] <= size)])
-
-
 def by_hand(outcome, arm, covariates, model):
     """PROCOVA on the columns of a DataFrame, independently of `ts.specs`."""
 

@@ -24,7 +24,11 @@ from twostage_jax._tables.sample import Sample
 # isort: split
 # These are written on the interface above.
 from twostage_jax import specs, studies
+from twostage_jax._recipes.calibration import regression_calibration
+from twostage_jax._recipes.ipw import ipw, ipw_missing
 from twostage_jax._recipes.procova import procova
+from twostage_jax._recipes.standardisation import aipw, augmented, gformula
+from twostage_jax._recipes.tsls import tsls
 
 __version__ = "0.1.0"
 
@@ -41,10 +45,17 @@ __all__ = [
     "TwoStage",
     "TwoStageError",
     "WaldTest",
+    "aipw",
+    "augmented",
     "from_loss",
+    "gformula",
+    "ipw",
+    "ipw_missing",
     "m_estimate",
     "procova",
+    "regression_calibration",
     "simulate",
     "specs",
     "studies",
+    "tsls",
 ]

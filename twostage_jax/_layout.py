@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Number
 from typing import Any
@@ -81,6 +81,11 @@ def as_labels(option: str, labels: Any) -> tuple[str, ...] | None:
         raise SpecError(f"{option}= is empty. Leave it out, or list the labels.")
     check_distinct(result, f"The labels in {option}=")
     return result
+
+
+def prefixed(groups: Mapping[str, Sequence[str]]) -> list[str]:
+    """Labels for the terms of several models that are fitted as one stage."""
+    return [f"{group}: {term}" for group, terms in groups.items() for term in terms]
 
 
 def check_distinct(labels: Sequence[str], subject: str) -> None:

@@ -24,10 +24,8 @@ def refit(stages: Sequence[StageInput], factors: Sequence[Array]) -> tuple[list[
             equations = given.equations()
             weight = equations.rows.weight * factor
             # Scaled to the number of rows drawn, which decides whether there are enough.
-            drawn = replace(given.sampling, weights=None).weighted(
-                Rows((), jnp.sign(equations.rows.weight))
-            )
-            rows = Rows(equations.rows.columns, weight * (drawn.weight @ factor) / weight.sum())
+            drawn = jnp.sign(weight) @ (given.sampling.repeats(given.size) * factor)
+            rows = Rows(equations.rows.columns, weight * drawn / weight.sum())
             # The fit itself has been searched for jumps, over the range that replicates cover.
             function = replace(equations.function, piecewise=False)
             resampled = replace(equations, function=function, rows=rows)

@@ -8,19 +8,18 @@ import numpy as np
 import pandas as pd
 
 from twostage_jax import specs
-from twostage_jax._errors import DataError, SolveError, SpecError, listing
-from twostage_jax._options import check_fit_options, warn_if_same_sample
+from twostage_jax._errors import DataError, SolveError, SpecError
+from twostage_jax._recipes.options import Options
 from twostage_jax._results.fit import Fit
 from twostage_jax._tables.arms import treated
-from twostage_jax._tables.formulas import Model, encode, parse
-from twostage_jax._tables.frames import as_frame, check_table
-
-_HISTORICAL, _TRIAL = "First stage: the historical table", "Second stage: the trial table"
+from twostage_jax._tables.encoding import encode, encode_outcome
+from twostage_jax._tables.formulas import parse, refuse_columns
+from twostage_jax._tables.sample import Sample
 
 
 def procova(
-    trial: pd.DataFrame,
-    historical: pd.DataFrame | None = None,
+    trial: pd.DataFrame | Sample,
+    historical: pd.DataFrame | Sample | None = None,
     *,
     prognostic: str,
     treatment: Hashable,
@@ -29,11 +28,15 @@ def procova(
     correction: str = "HC0",
     df: float | None = None,
     missing: str = "raise",
+    cluster: Any = None,
+    weights: Any = None,
+    frequencies: Any = None,
 ) -> Fit:
     """Prognostic covariate adjustment of a randomised two-arm trial.
 
     A linear model fitted to `historical` gives each trial patient a score. The trial's outcome is
-    then regressed on `Intercept`, `treatment` and `score`; `treatment` is the average effect.
+    then regressed on `Intercept`, `treatment` and `score`; `treatment` is the average effect. The
+    remaining options are those of `TwoStage.fit` and `Sample`.
 
     Args:
         trial: A row per patient, with the outcome, the covariates and the arm.
@@ -44,9 +47,6 @@ def procova(
         control: The control arm's label. It may be left out for 0/1 or boolean arms.
         model: "ancova"; "centered", where the score is centred so that `Intercept` is the control
             mean; or "anhecova", which also adds `treatment:score`.
-        correction: As for `TwoStage.fit`.
-        df: As for `TwoStage.fit`.
-        missing: As for `TwoStage.fit`.
 
     Example:
         >>> import pandas as pd, twostage_jax as ts
@@ -56,49 +56,30 @@ def procova(
         >>> print(round(fit.params["treatment"], 6))
         2.0
     """
-    check_fit_options(correction, df, missing)
-    spec = specs.procova(model)
-    check_table(trial, _TRIAL)
+    options = Options(correction, df, missing, cluster, weights, frequencies)
+    spec, present = specs.procova(model), options.table(trial, "Second stage: the trial table")
     if historical is None:
         raise DataError(
             "PROCOVA needs historical=, the table that the prognostic model is fitted to."
         )
-    check_table(historical, _HISTORICAL)
-    warn_if_same_sample(trial, historical)
-    formula = parse(prognostic, "prognostic", [c for c in historical.columns if c != treatment])
-    _check_baseline_only(formula, treatment)
+    past = options.first_table(historical, present, "First stage: the historical table")
+    formula = parse(prognostic, "prognostic", past.columns(treatment))
+    if not formula.right.columns:
+        raise SpecError(f"prognostic= needs a column on each side of the ~, unlike {prognostic!r}.")
+    for side in formula:
+        refuse_columns(side, [treatment], "the treatment column")
 
-    first = as_frame(historical, formula.columns, _HISTORICAL, missing)
-    second = as_frame(trial, [*formula.columns, treatment], _TRIAL, missing)
+    first, second = past.frame(formula.columns), present.frame([*formula.columns, treatment])
     arm = treated(second, treatment, control)
-    past, present = encode(formula, first, second)
-    fit = replace(spec, first_names=past.terms).fit(
-        {
-            "y": second.restore(present.outcome),
-            "w": second.restore(present.matrix),
-            "a": second.restore(arm),
-        },
-        first_data={"y": first.restore(past.outcome), "w": first.restore(past.matrix)},
-        correction=correction,
-        df=df,
-        missing=missing,
+    terms, (first_w, w) = encode(formula.right, first, second)
+    first_y, y = encode_outcome(formula.left, "gaussian", first, second)
+    fit = options.fit(
+        replace(spec, first_names=terms),
+        second.sample({"y": y, "w": w, "a": arm}),
+        first.sample({"y": first_y, "w": first_w}),
     )
-    _check_score_varies(present.matrix, fit.theta)
+    _check_score_varies(w, fit.theta)
     return fit
-
-
-def _check_baseline_only(formula: Model, treatment: Hashable) -> None:
-    if treatment in formula.columns:
-        raise SpecError(
-            f"prognostic= must not use the treatment column {treatment!r}: the score predicts the "
-            "untreated outcome from baseline covariates. Remove it from the formula."
-        )
-    # A change from baseline, I(y - y0) ~ y0, shares some of its columns but not all.
-    if set(formula.outcome_columns) <= set(formula.predictor_columns):
-        raise SpecError(
-            f"prognostic= has the outcome {listing(formula.outcome_columns)} on both sides of the "
-            "~. Keep only baseline covariates on the right."
-        )
 
 
 def _check_score_varies(covariates: np.ndarray, theta: np.ndarray) -> None:

@@ -24,16 +24,15 @@ _ROUNDING = 1e-14
 def sensitivity_table(source: Source, inference: Inference) -> pd.DataFrame:
     assert inference.theta is not None
     to_theta = source.stages[0].solved.point.linear.basis.inverse.T
-    se = [
-        np.linalg.norm(np.asarray(to_theta) @ square_root(cov), axis=1)
-        for cov in _covariances(source, inference)
-    ]
+    factors = [np.asarray(to_theta) @ square_root(cov) for cov in _covariances(source, inference)]
+    estimate, se = inference.reported_basis @ inference.sensitivity, np.linalg.norm(factors, axis=2)
+    # An entry that is zero by construction has rounding error for both, which can look significant.
+    passed_on = (estimate**2 + se**2) * np.diag(inference.theta.covariance("est"))
+    real = passed_on >= 1e-20 * np.diag(inference.covariance("est"))[:, None]
+    real |= np.abs(estimate) > 1e6 * se  # known exactly, even if θ̂ has no variance
     terms = inference.layout.terms, inference.theta.layout.terms
     return pd.DataFrame(
-        {
-            "estimate": np.ravel(inference.reported_basis @ inference.sensitivity),
-            "se": np.ravel(se),
-        },
+        {"estimate": np.where(real, estimate, 0).ravel(), "se": np.where(real, se, 0).ravel()},
         pd.MultiIndex.from_product(terms, names=["term", "first_term"]),
     )
 

@@ -28,6 +28,16 @@ def treated(frame: Frame, treatment: Hashable, control: Any) -> np.ndarray:
     if not isinstance(control, Hashable) or control not in arms:
         raise DataError(f"{subject}, but control={control!r} is neither. Pass one of them.")
     for arm in arms:
-        if (column == arm).sum() < 2:
-            raise DataError(f"{subject}, but arm {arm!r} has one row, which gives no variance.")
+        if frame.units((column == arm).to_numpy(bool)) < 2:
+            raise DataError(
+                f"{subject}, but arm {arm!r} has one {frame.design.unit_name}, which gives no "
+                "variance."
+            )
     return (column != arms[arms.index(control)]).to_numpy(np.float64)
+
+
+def under_each_arm(frame: Frame, treatment: Hashable, arm: np.ndarray) -> list[Frame]:
+    """The frame with every row in the control arm, and with every row in the active one."""
+    column = frame.rows[treatment]
+    examples = (np.full(len(arm), row) for row in (arm.argmin(), arm.argmax()))
+    return [frame.with_columns({treatment: column.array.take(rows)}) for rows in examples]

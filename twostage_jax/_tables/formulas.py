@@ -1,103 +1,147 @@
-"""Formulas to arrays. Everything that works around formulaic is in this module."""
+"""Formulas, parsed and checked. Only this module and `encoding` know formulaic."""
 
 import ast
 import builtins
 import itertools
-import warnings
 from collections.abc import Collection, Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
-import pandas as pd
-
-from twostage_jax._errors import DataError, SpecError, first_line
-from twostage_jax._tables.frames import Frame, conform
+from twostage_jax._errors import SpecError, first_line, listing
 
 # formulaic is imported where it is used: it is slow to load, and only recipes need it.
 
 
 @dataclass(frozen=True)
-class Model:
-    """A parsed `outcome ~ terms`, and the columns on each side.
+class Side:
+    """One side of the formula given as `option`, and the columns that it reads.
 
     `factors` are the columns that stand alone inside `C(...)`.
     """
 
     formula: Any
-    outcome_columns: tuple[str, ...]
-    predictor_columns: tuple[str, ...]
+    option: str
+    columns: tuple[str, ...]
     factors: frozenset[str]
+
+    @classmethod
+    def of(cls, formula: Any, option: str, available: Collection[Hashable]) -> "Side":
+        factors = (factor for term in formula for factor in term.factors)
+        found = [pair for factor in factors for pair in _columns(factor, available)]
+        columns = tuple(dict.fromkeys(name for name, _ in found))
+        return cls(formula, option, columns, frozenset(name for name, in_c in found if in_c))
+
+    @property
+    def column(self) -> str:
+        """The name of the column that is all of a left side."""
+        factor, *others = self.formula[0].factors
+        if others or not _is_column(_syntax(factor)[0]):
+            raise SpecError(
+                f"{self.option}= needs the name of a column on the left of the ~, not "
+                f"{str(self.formula[0])!r}. Compute it as a column beforehand."
+            )
+        return self.columns[0]
+
+
+class Model(NamedTuple):
+    left: Side
+    right: Side
 
     @property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys(self.outcome_columns + self.predictor_columns))
+        return list(dict.fromkeys(self.left.columns + self.right.columns))
+
+    @property
+    def outcome_only(self) -> list[str]:
+        """The left's own columns. A change from baseline, I(y - y0) ~ y0, shares others."""
+        return [name for name in self.left.columns if name not in self.right.columns]
 
 
-class Design(NamedTuple):
-    outcome: np.ndarray
-    matrix: np.ndarray
-    terms: list[str]
-
-
-def parse(formula: Any, option: str, available: Collection[Hashable]) -> Model:
+def parse(
+    formula: Any, option: str, available: Collection[Hashable], example: str = "y ~ age + C(site)"
+) -> Model:
     """Parse a formula. `available` are the columns that it can name, and that `.` stands for."""
-    from formulaic import Formula, SimpleFormula
+    from formulaic import SimpleFormula
 
-    form = f'{option}= must be a formula with one outcome, such as "y ~ age + C(site)"'
+    form = f'{option}= must be a formula with one outcome, such as "{example}"'
+    parsed = _parsed(formula, form, available)
+    sides = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
+    if not all(isinstance(side, SimpleFormula) for side in sides) or len(parsed.lhs) != 1:
+        raise SpecError(f"{form}, not {formula!r}.")
+    _refuse_arithmetic(formula, has_left=True)
+    model = Model(*(Side.of(side, option, available) for side in sides))
+    if not model.left.columns:
+        raise SpecError(f"{form}. {formula!r} needs a column on the left of the ~.")
+    if not model.outcome_only:
+        raise SpecError(
+            f"{option}= has {listing(model.left.columns)} on both sides of the ~. Keep only its "
+            "predictors on the right."
+        )
+    return model
+
+
+def parse_terms(formula: Any, option: str, available: Collection[Hashable]) -> Side:
+    """Parse the right of a formula alone."""
+    from formulaic import SimpleFormula
+
+    form = f'{option}= must be the right of a formula, such as "age + C(site)"'
+    parsed = _parsed(formula, form, available)
+    if not isinstance(parsed, SimpleFormula):
+        raise SpecError(f"{form}, not {formula!r}.")
+    _refuse_arithmetic(formula, has_left=False)
+    return Side.of(parsed, option, available)
+
+
+def refuse_columns(side: Side, columns: Collection[Hashable], role: str) -> None:
+    if used := [name for name in side.columns if name in columns]:
+        raise SpecError(
+            f"{side.option}= must not use {role} {listing(used)} there: the estimator does not "
+            "allow for it. Remove it from the formula."
+        )
+
+
+def refuse_nonlinear(side: Side, predicted: Collection[str], option: str) -> None:
+    """Each term may be at most of first degree in the `predicted` columns."""
+    for term in side.formula:
+        if sum(_degree(*_syntax(factor), predicted) for factor in term.factors) > 1:
+            raise SpecError(
+                f"The term {str(term)!r} is a nonlinear or learned function of what {option}= "
+                "predicts. The function of a prediction is not the prediction of the function, so "
+                f"the estimate would be biased. Make the term a column, with its own {option}= "
+                "formula."
+            )
+
+
+def _degree(node: ast.AST, quoted: dict[str, str], predicted: Collection[str]) -> int:
+    """0 for an expression free of the `predicted` columns, 1 if affine in them, and else more."""
+    if _is_column(node):
+        return int(_name(node, quoted) in predicted)
+    parts = [_degree(child, quoted, predicted) for child in _operands(node)]
+    operator = getattr(node, "op", None)
+    if isinstance(operator, ast.Add | ast.Sub | ast.UAdd | ast.USub) or _calls(node, "I"):
+        return max(parts, default=0)
+    if isinstance(operator, ast.Mult) or (isinstance(operator, ast.Div) and parts[1] == 0):
+        return sum(parts)
+    return 2 * any(parts)
+
+
+def _parsed(formula: Any, form: str, available: Collection[Hashable]) -> Any:
+    from formulaic import Formula
+
     if not isinstance(formula, str):
         raise SpecError(f"{form}, not {type(formula).__name__}.")
     names = [name for name in available if isinstance(name, str)]
     try:
-        parsed: Any = Formula(formula, _context={"__formulaic_variables_available__": names})
+        return Formula(formula, _context={"__formulaic_variables_available__": names})
     except Exception as error:
         raise SpecError(f"{form}. {formula!r} cannot be read: {first_line(error)}") from None
-    sides = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
-    if not all(isinstance(side, SimpleFormula) for side in sides) or len(parsed.lhs) != 1:
-        raise SpecError(f"{form}, not {formula!r}.")
-    _refuse_arithmetic(formula)
-    outcome, predictors = (list(_columns(side, names)) for side in sides)
-    if not outcome or not predictors:
-        raise SpecError(f"{form}. {formula!r} needs a column on each side of the ~.")
-    return Model(
-        parsed,
-        tuple(name for name, _ in outcome),
-        tuple(name for name, _ in predictors),
-        frozenset(name for name, is_factor in predictors if is_factor),
-    )
 
 
-def encode(model: Model, first: Frame, second: Frame) -> tuple[Design, Design]:
-    """Encode both samples, with the levels and transforms learned from the first."""
-    tables = [
-        _widened(frame.rows[model.columns], model.factors)
-        for frame in (first, conform(second, first, model.factors))
-    ]
-    learned = _materialise(model.formula, tables[0], first.subject)
-    reused = _materialise(learned.model_spec, tables[1], second.subject)
-    designs = _design(learned, first.subject), _design(reused, second.subject)
-
-    # `x - x.mean()` is computed afresh in each sample, so pooling them changes its values.
-    pooled = _materialise(learned.model_spec, pd.concat(tables, ignore_index=True), second.subject)
-    for side in ("lhs", "rhs"):
-        apart = np.concatenate([np.asarray(getattr(m, side), float) for m in (learned, reused)])
-        together = getattr(pooled, side)
-        gap = np.abs(np.asarray(together, float) - apart).max(axis=0)
-        differs = ~(gap <= 1e-10 * np.abs(apart).max(axis=0))
-        if differs.any():
-            raise SpecError(
-                f"The term {together.columns[differs][0]!r} depends on other rows of its sample, "
-                "so it would mean something else in each stage. Use center() or scale(), which "
-                "carry over from the first sample, or compute the column beforehand."
-            )
-    return designs
-
-
-def _refuse_arithmetic(formula: str) -> None:
+def _refuse_arithmetic(formula: str, has_left: bool) -> None:
     """`y - y0 ~ x` and `y ~ x^2` are both valid formulas that mean just `y ~ x`."""
     from formulaic.parser.algos import tokenize
 
-    on_left = True
+    on_left = has_left
     for before, token in itertools.pairwise(tokenize(formula)):
         if token.kind.value != "operator":
             continue
@@ -109,75 +153,53 @@ def _refuse_arithmetic(formula: str) -> None:
             )
 
 
-def _columns(side: Any, available: Collection[str]) -> Iterator[tuple[str, bool]]:
-    """Each column that one side reads, and whether it is the argument of `C`.
+def _columns(factor: Any, available: Collection[Hashable]) -> Iterator[tuple[str, bool]]:
+    """Each column that a factor reads, and whether it is the argument of `C`.
 
     formulaic's `required_variables` misses the arguments of `center`, `bs` and the like.
     """
     from formulaic.transforms import TRANSFORMS
+
+    root, quoted = _syntax(factor)
+
+    def walk(node: ast.AST, in_c: bool) -> Iterator[tuple[str, bool]]:
+        if not _is_column(node):
+            for index, child in enumerate(_operands(node)):
+                yield from walk(child, index == 0 and _calls(node, "C"))
+            return
+        name, certain = _name(node, quoted), node is root or _calls(node, "Q")
+        if certain or name in available or not (name in TRANSFORMS or hasattr(builtins, name)):
+            yield name, in_c
+
+    return walk(root, False)
+
+
+def _syntax(factor: Any) -> tuple[ast.AST, dict[str, str]]:
+    """A factor as Python syntax, and the names that stand for backticked ones in it."""
     from formulaic.utils.code import sanitize_variable_names
 
-    for factor in (factor for term in side for factor in term.factors):
-        if factor.eval_method.value == "lookup":
-            yield factor.expr, False
-        elif factor.eval_method.value == "python":
-            quoted: dict[str, str] = {}
-            nodes = list(ast.walk(ast.parse(sanitize_variable_names(factor.expr, {}, quoted))))
-            calls = [node for node in nodes if isinstance(node, ast.Call)]
-            in_c = [call.args[0] for call in calls if call.args and _calls(call, "C")]
-            for node in nodes:
-                if isinstance(node, ast.Call) and _calls(node, "Q") and node.args:
-                    yield str(getattr(node.args[0], "value", "")), node in in_c
-                elif isinstance(node, ast.Name) and all(node is not call.func for call in calls):
-                    name = quoted.get(node.id, node.id)
-                    if name in available or not (name in TRANSFORMS or hasattr(builtins, name)):
-                        yield name, node in in_c
+    quoted: dict[str, str] = {}
+    if factor.eval_method.value == "python":
+        return ast.parse(sanitize_variable_names(factor.expr, {}, quoted), mode="eval").body, quoted
+    return (ast.Name if factor.eval_method.value == "lookup" else ast.Constant)(factor.expr), quoted
 
 
-def _calls(call: ast.Call, function: str) -> bool:
-    return isinstance(call.func, ast.Name) and call.func.id == function
+def _operands(node: ast.AST) -> list[ast.AST]:
+    """The children of a node, less operators and the name of a function that it calls."""
+    called = node.func if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
+    children = (child for child in ast.iter_child_nodes(node) if child is not called)
+    return [child for child in children if not isinstance(child, ast.operator | ast.unaryop)]
 
 
-def _widened(rows: pd.DataFrame, factors: Collection[str]) -> pd.DataFrame:
-    """Whole numbers as float64, so powers cannot overflow and True + True is 2. Not factors."""
-    integers = [k for k, column in rows.items() if column.dtype.kind in "ib" and k not in factors]
-    return rows.astype(dict.fromkeys(integers, np.float64))
+def _is_column(node: ast.AST) -> bool:
+    return isinstance(node, ast.Name) or (_calls(node, "Q") and bool(_operands(node)))
 
 
-def _materialise(formula: Any, rows: pd.DataFrame, subject: str) -> Any:
-    from formulaic.errors import DataMismatchWarning
-
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("error", DataMismatchWarning)
-        try:
-            return formula.get_model_matrix(rows, context={}, na_action="raise")
-        except DataMismatchWarning as warning:
-            found = str(warning).partition("{")[2].rpartition("}")[0]
-            raise DataError(
-                f"{subject} gives a factor levels that the first stage does not know: {found}. "
-                "Merge or relabel the levels."
-            ) from None
-        except Exception as error:
-            message = f"{subject} cannot be used in the formula: {first_line(error)}"
-            if "null values" in message:
-                message += " A transform, such as the log of a negative number, gave NaN."
-            elif "extend beyond" in message:
-                message += ' To extrapolate a spline, give it extrapolation="extend".'
-            raise DataError(message) from None
+def _name(node: Any, quoted: dict[str, str]) -> str:
+    if isinstance(node, ast.Name):
+        return quoted.get(node.id, node.id)
+    return str(getattr(_operands(node)[0], "value", ""))
 
 
-def _design(matrices: Any, subject: str) -> Design:
-    if matrices.lhs.shape[1] != 1 or matrices.lhs.model_spec.factor_contrasts:
-        (outcome,) = matrices.lhs.model_spec.terms
-        raise DataError(
-            f"{subject} must hold numbers in the outcome {str(outcome)!r}, not text or categories."
-        )
-    for side in (matrices.lhs, matrices.rhs):
-        for term, column in side.items():
-            if count := int((~np.isfinite(column.to_numpy(float))).sum()):
-                raise DataError(
-                    f"{subject} makes the term {term!r} infinite or NaN in {count} rows, as the "
-                    "log of zero does. Change the transform, or correct those rows."
-                )
-    outcome, matrix = np.asarray(matrices.lhs, float)[:, 0], np.asarray(matrices.rhs, float)
-    return Design(outcome, matrix, list(matrices.rhs.columns))
+def _calls(node: ast.AST, function: str) -> bool:
+    return isinstance(node, ast.Call) and getattr(node.func, "id", None) == function

@@ -1,28 +1,80 @@
 """The columns of a DataFrame that a recipe needs, checked and in plain types."""
 
-from collections.abc import Collection, Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from numbers import Number
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from twostage_jax._errors import DataError, listing, suggestion
 from twostage_jax._tables.columns import holds_numbers
-from twostage_jax._tables.missing import incomplete_rows, refuse_infinite
+from twostage_jax._tables.missing import incomplete_rows, refuse_all_zero, refuse_infinite
+from twostage_jax._tables.sample import Design, Sample, read_design
 
 
 @dataclass(frozen=True)
 class Frame:
-    """The complete rows of a user's table, numbered from zero, and where they stood in it."""
+    """The complete rows of a user's table, numbered from zero, and where they stood in it.
+
+    `complete`, `design` and `index` are over all the rows of that table.
+    """
 
     subject: str
     rows: pd.DataFrame
     complete: np.ndarray
+    design: Design
+    index: pd.Index
 
-    def restore(self, values: np.ndarray) -> np.ndarray:
-        """Put back the incomplete rows as NaN, for the engine to drop and count."""
+    @property
+    def frequencies(self) -> Any:
+        counts = self.design.sampling.frequencies
+        return None if counts is None else counts[self.complete]
+
+    @property
+    def repeats(self) -> np.ndarray:
+        return np.ones(len(self.rows)) if self.frequencies is None else self.frequencies
+
+    @property
+    def sampling_weights(self) -> np.ndarray:
+        weights = self.design.sampling.weights
+        return np.ones(len(self.rows)) if weights is None else weights[self.complete]
+
+    def units(self, rows: Any = True) -> int:
+        """The number of independent units among the boolean `rows`."""
+        return self.design.units(self._restored(np.ones(len(self.rows)) * rows) == 1)
+
+    def numbers(self, name: Hashable, role: str) -> np.ndarray:
+        if not holds_numbers(self.rows[name]):
+            raise DataError(
+                f"{self.subject} must hold numbers in {role} {name!r}, not text or categories."
+            )
+        return self.rows[name].to_numpy(np.float64)
+
+    def with_columns(self, columns: Mapping[Any, Any]) -> "Frame":
+        rows = pd.DataFrame({**dict(self.rows.items()), **columns}, self.rows.index)
+        return replace(self, rows=rows)
+
+    def among(self, other: "Frame", values: np.ndarray) -> np.ndarray:
+        """`values` on the rows of a larger frame of the same table, with NaN in the rest."""
+        return self._restored(values)[other.complete]
+
+    def sample(self, arrays: Any) -> Sample:
+        """A spec's data. The incomplete rows come back as NaN, for the engine to drop and count."""
+
+        def column(values: np.ndarray) -> Any:
+            full = self._restored(values)
+            return pd.Series(full, self.index) if full.ndim == 1 else full
+
+        sampling, labels = self.design
+        cluster = None if labels is None else pd.Categorical.from_codes(sampling.cluster, labels)
+        return Sample(jax.tree.map(column, arrays), cluster, sampling.weights, sampling.frequencies)
+
+    def _restored(self, values: np.ndarray) -> np.ndarray:
+        if self.complete.all():
+            return values
         full = np.full((len(self.complete), *values.shape[1:]), np.nan)
         full[self.complete] = values
         return full
@@ -35,32 +87,47 @@ def check_table(data: Any, subject: str) -> None:
         raise DataError(f"{subject} has no rows.")
 
 
-def as_frame(data: Any, columns: Sequence[Hashable], subject: str, missing: str) -> Frame:
-    """Take `columns` from `data`. `subject` names the stage and the table in messages."""
-    check_table(data, subject)
-    for name in columns:
-        if not isinstance(name, Hashable) or name not in data.columns:
-            raise DataError(f"{subject} has no column {name!r}. {suggestion(name, data.columns)}")
-        if not isinstance(data[name], pd.Series):
-            raise DataError(f"{subject} has more than one column called {name!r}. Rename them.")
-    gaps = {name: data[name].isna().to_numpy() for name in columns}
-    complete = ~incomplete_rows(gaps, len(data), subject, missing)
-    rows = {name: _plain(data[name][complete], subject).reset_index(drop=True) for name in columns}
+def as_frame(
+    sample: Sample, columns: Sequence[Hashable], subject: str, missing: str, among: Any = None
+) -> Frame:
+    """Take `columns` from a DataFrame, on all its rows or on the boolean `among`.
+
+    `subject` names the stage and the table in messages.
+    """
+    data = sample.data
+    design = read_design(sample, len(data), subject)
+    refuse_all_zero(design, subject)
+    complete = np.ones(len(data), bool) if design.present is None else design.present == 1
+    complete &= True if among is None else among
+    found = [gaps_in(data, name, subject)[complete] for name in columns]
+    gaps = dict(zip(columns, found, strict=True))
+    complete[complete] = ~incomplete_rows(gaps, complete.sum(), subject, missing)
+    design.check(complete, subject)
+    rows = {name: _plain(data[name][complete], subject).reset_index(drop=True) for name in gaps}
     numeric = {name: column for name, column in rows.items() if holds_numbers(column)}
     refuse_infinite(
         {name: np.isinf(column.to_numpy()) for name, column in numeric.items()}, subject
     )
-    return Frame(subject, pd.DataFrame(rows), complete)
+    table = pd.DataFrame(rows, pd.RangeIndex(complete.sum()))
+    return Frame(subject, table, complete, design, data.index)
 
 
-def conform(rows: Frame, reference: Frame, factors: Collection[Hashable]) -> Frame:
-    """Give `rows` the types and levels that its columns have in `reference`.
+def gaps_in(data: pd.DataFrame, name: Hashable, subject: str) -> np.ndarray:
+    if not isinstance(name, Hashable) or name not in data.columns:
+        raise DataError(f"{subject} has no column {name!r}. {suggestion(name, data.columns)}")
+    if not isinstance(data[name], pd.Series):
+        raise DataError(f"{subject} has more than one column called {name!r}. Rename them.")
+    return data[name].isna().to_numpy()
+
+
+def conform(rows: Frame, reference: Frame, names: Sequence[str], factors: Collection[str]) -> Frame:
+    """Give the named columns of `rows` the types and levels that they have in `reference`.
 
     `factors` are the columns that are categorical even if they hold numbers.
     """
-    columns = dict(rows.rows.items())
-    for name, model in reference.rows.items():
-        column = columns[name]
+    columns = {}
+    for name in names:
+        column, model = rows.rows[name], reference.rows[name]
         kinds = _kind(column, name in factors), _kind(model, name in factors)
         if kinds[0] != kinds[1]:
             raise DataError(
@@ -75,7 +142,7 @@ def conform(rows: Frame, reference: Frame, factors: Collection[Hashable]) -> Fra
                     f"{listing(unseen)}. It knows {listing(known)}. Merge or relabel the levels."
                 )
             columns[name] = column.astype(object).astype(model.dtype)
-    return Frame(rows.subject, pd.DataFrame(columns), rows.complete)
+    return rows.with_columns(columns)
 
 
 def levels(column: pd.Series) -> list[Any]:

@@ -177,6 +177,8 @@ def _codes(cluster: Any, name: str) -> tuple[np.ndarray, pd.Index]:
         codes, labels = column.factorize()
     except TypeError:
         raise DataError(f"{name} needs one number or text in each row of cluster=.") from None
+    if isinstance(labels, pd.CategoricalIndex):
+        labels = pd.Index(labels.tolist(), tupleize_cols=False)
     blank = np.array(labels.isin([np.inf, -np.inf]))
     if labels.dtype.kind == "O":
         blank |= np.array([isinstance(label, str) and not label.strip() for label in labels], bool)

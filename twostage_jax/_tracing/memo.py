@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 _CAPACITY = 32
-_LIBRARIES = frozenset({"math", "numpy", "scipy", "jax", "optax"})
+_LIBRARIES = frozenset({"math", "numpy", "scipy", "jax", "optax", "twostage_jax"})
 _READS_ELSEWHERE = frozenset(
     {"__import__", "globals", "eval", "exec", "open"}
     | {"load", "loadtxt", "genfromtxt", "fromfile", "memmap", "loadmat"}
@@ -67,6 +67,8 @@ def _state(value: Any, callers: tuple[Any, ...]) -> Hashable:
         return value.dtype, value.shape, hashlib.blake2b(np.asarray(value).tobytes()).digest()
     if isinstance(value, ModuleType) and value.__name__.partition(".")[0] in _LIBRARIES:
         return value
+    if isinstance(value, type) and issubclass(value, Exception):
+        return type, value
     if isinstance(value, FunctionType):
         if value in callers:
             return value.__code__

@@ -1,5 +1,20 @@
 """Ready-made estimators as φ and ψ on arrays: examples to copy, and what simulations run."""
 
+from twostage_jax.specs._glm import glm_mean, glm_score
+from twostage_jax.specs._ipw import ipw, ipw_missing
+from twostage_jax.specs._predicted import regression_calibration, tsls
 from twostage_jax.specs._procova import procova
+from twostage_jax.specs._standardisation import aipw, augmented, gformula
 
-__all__ = ["procova"]
+__all__ = [
+    "aipw",
+    "augmented",
+    "gformula",
+    "glm_mean",
+    "glm_score",
+    "ipw",
+    "ipw_missing",
+    "procova",
+    "regression_calibration",
+    "tsls",
+]

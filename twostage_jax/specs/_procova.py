@@ -5,7 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from twostage_jax import SpecError, TwoStage
+from twostage_jax import TwoStage
+from twostage_jax.specs._glm import check_choice, zeros_for
 
 
 def phi(obs: Any, theta: Array) -> Array:
@@ -29,10 +30,6 @@ def psi_anhecova(obs: Any, beta: Any, theta: Array) -> Any:
     return {"coef": (obs["y"] - x @ beta["coef"]) * x, "mean": score}
 
 
-def theta_init(data: Any) -> Array:
-    return jnp.zeros(data["w"].shape[1:])
-
-
 def procova(model: str = "ancova") -> TwoStage:
     """The PROCOVA spec, for data with outcome `y`, covariates `w` and, in the trial, 0/1 arm `a`.
 
@@ -49,16 +46,12 @@ def procova(model: str = "ancova") -> TwoStage:
         >>> ts.specs.procova("anhecova").report
         ('Intercept', 'treatment', 'score', 'treatment:score')
     """
-    terms = ["Intercept", "treatment", "score"]
+    check_choice("model", model, ("ancova", "centered", "anhecova"))
+    terms, theta_init = ["Intercept", "treatment", "score"], zeros_for("w")
     if model == "ancova":
         return TwoStage(phi, psi_ancova, theta_init, jnp.zeros(3), names=terms)
-    if model == "centered":
-        psi = psi_centered
-    elif model == "anhecova":
+    psi = psi_centered
+    if model == "anhecova":
         psi, terms = psi_anhecova, [*terms, "treatment:score"]
-    else:
-        raise SpecError(
-            f"model={model!r} is not available. Choose from 'ancova', 'centered', 'anhecova'."
-        )
     beta_init = {"coef": jnp.zeros(len(terms)), "mean": 0.0}
     return TwoStage(phi, psi, theta_init, beta_init, names=[*terms, "score_mean"], report=terms)

@@ -1,0 +1,90 @@
+"""Regression calibration from DataFrames and formulas."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from twostage_jax import specs
+from twostage_jax._errors import DataError, listing, warn
+from twostage_jax._recipes import instruments
+from twostage_jax._recipes.options import Input, Options
+from twostage_jax._recipes.predicted import Arrays, Models
+from twostage_jax._results.fit import Fit
+from twostage_jax._tables.frames import Frame
+from twostage_jax._tables.sample import Sample
+
+
+def regression_calibration(
+    data: pd.DataFrame | Sample,
+    validation: pd.DataFrame | Sample | None = None,
+    *,
+    calibration: str | Sequence[str],
+    outcome: str,
+    family: str = "gaussian",
+    correction: str = "HC0",
+    df: float | None = None,
+    missing: str = "raise",
+    cluster: Any = None,
+    weights: Any = None,
+    frequencies: Any = None,
+) -> Fit:
+    """Correct a regression for measurement error, by predicting each true covariate.
+
+    The prediction stands in for the covariate in every row, also where it was measured. Use V_est.
+    The remaining options are those of `TwoStage.fit` and `Sample`.
+
+    Args:
+        data: The outcome, the error-prone measurements and the other covariates.
+        validation: An independent sample that also has the true covariates. Without it, each is
+            calibrated on the rows of `data` where it is not NaN.
+        calibration: A true covariate on its measurements and the outcome's other covariates, such
+            as "x ~ w + age", or a list with a formula for each. Formulas run Python code.
+        outcome: The regression on the true covariates, such as "y ~ x + age". They may appear in
+            interactions with the others, but in no nonlinear function.
+        family: "gaussian", "binomial", "probit" or "poisson".
+    """
+    options = Options(correction, df, missing, cluster, weights, frequencies)
+    spec = specs.regression_calibration(family=family)
+    table = other = options.table(data, "The table" if validation is None else "Second stage: data")
+    if validation is not None:
+        other = options.first_table(validation, table, "First stage: the validation table")
+    models = Models.parse(calibration, "calibration", outcome, table, other)
+    second = table.frame(models.second_columns)
+    if validation is None:
+        firsts, first_rows = _validation_rows(models, table, second)
+    else:
+        firsts = [other.frame([*models.predicted, *models.predictors])] * len(models.first)
+    arrays = Arrays.encode(models, family, firsts, second)
+    instruments.check_enough(arrays, "calibration", "error-prone measurements")
+    _warn_of_left_out_covariates(models)
+    if validation is None:
+        return arrays.fit_one_table(spec, options, first_rows)
+    return arrays.fit_two_samples(spec, options)
+
+
+def _validation_rows(models: Models, table: Input, second: Frame) -> tuple[list[Frame], np.ndarray]:
+    """Each regressor's own rows, and the rows that have any of them."""
+    frames, measured = [], []
+    for model in models.first:
+        name = model.left.column
+        measured.append(table.has(name))
+        if not (rows := measured[-1] & second.complete).any():
+            raise DataError(
+                f"{table.subject} has no complete row where {name!r} is observed, so it holds no "
+                "validation study. Pass one as validation=."
+            )
+        frames.append(table.frame(model.columns, rows))
+    return frames, np.any(measured, axis=0)
+
+
+def _warn_of_left_out_covariates(models: Models) -> None:
+    covariates = [name for name in models.outcome.right.columns if name not in models.predicted]
+    for model in models.first:
+        if left_out := [name for name in covariates if name not in model.right.columns]:
+            warn(
+                f"The calibration of {model.left.column!r} leaves out {listing(left_out)}, which "
+                "outcome= adjusts for. That biases the estimates unless it says nothing more about "
+                f"{model.left.column!r}, as for a randomised arm. Add it to calibration=."
+            )

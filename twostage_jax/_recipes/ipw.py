@@ -1,0 +1,134 @@
+"""Inverse probability weighting from a DataFrame and formulas."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from twostage_jax import specs
+from twostage_jax._errors import DataError, listing
+from twostage_jax._recipes.options import Options
+from twostage_jax._recipes.propensity import (
+    parse_propensity,
+    probabilities,
+    warn_if_arms_extreme,
+    warn_if_extreme,
+)
+from twostage_jax._results.fit import Fit
+from twostage_jax._tables.arms import treated
+from twostage_jax._tables.encoding import encode, encode_outcome
+from twostage_jax._tables.formulas import parse, parse_terms, refuse_columns
+from twostage_jax._tables.sample import Sample
+
+
+def ipw(
+    data: pd.DataFrame | Sample,
+    *,
+    propensity: str,
+    outcome: Hashable,
+    control: Any = None,
+    estimand: str = "ate",
+    normalize: bool = True,
+    propensity_family: str = "binomial",
+    correction: str = "HC0",
+    df: float | None = None,
+    missing: str = "raise",
+    cluster: Any = None,
+    weights: Any = None,
+    frequencies: Any = None,
+) -> Fit:
+    """The effect of a two-level treatment by inverse probability weighting.
+
+    The terms are `treatment`, `mean_control` and `mean_treated`. Weights are never clipped;
+    extreme ones give a warning. The remaining options are those of `TwoStage.fit` and `Sample`.
+
+    Args:
+        data: A row per subject.
+        propensity: The model for the arm, such as "arm ~ age + C(site)". Formulas run Python code.
+        outcome: The name of the outcome's column.
+        control: The control arm's label. It may be left out for 0/1 or boolean arms.
+        estimand: "ate" for the effect in everyone, or "att" for that in the treated.
+        normalize: Whether each arm's weights are scaled to sum to one. Horvitz and Thompson's
+            estimator is False.
+        propensity_family: "binomial" (logit) or "probit".
+
+    Example:
+        >>> import pandas as pd, twostage_jax as ts
+        >>> table = pd.DataFrame({"arm": [0, 0, 1, 1], "y": [1, 3, 4, 6]})
+        >>> ts.ipw(table, propensity="arm ~ 1", outcome="y").params.round(6).to_dict()
+        {'treatment': 3.0, 'mean_control': 2.0, 'mean_treated': 5.0}
+    """
+    options = Options(correction, df, missing, cluster, weights, frequencies)
+    spec = specs.ipw(estimand=estimand, normalize=normalize, propensity_family=propensity_family)
+    table = options.table(data)
+    model = parse_propensity(propensity, table, [outcome])
+    frame = table.frame([*model.columns, outcome])
+    arm = treated(frame, model.left.column, control)
+    terms, (w,) = encode(model.right, frame)
+    arrays = {"y": frame.numbers(outcome, "the outcome"), "a": arm, "w": w}
+    fit = options.fit(replace(spec, first_names=terms), frame.sample(arrays))
+    warn_if_arms_extreme(frame, arm, probabilities(w, fit.theta, propensity_family), estimand)
+    return fit
+
+
+def ipw_missing(
+    data: pd.DataFrame | Sample,
+    *,
+    outcome: str,
+    observed: str,
+    family: str = "gaussian",
+    observed_family: str = "binomial",
+    correction: str = "HC0",
+    df: float | None = None,
+    missing: str = "raise",
+    cluster: Any = None,
+    weights: Any = None,
+    frequencies: Any = None,
+) -> Fit:
+    """A regression whose outcome is missing at random, weighted by 1 / P(observed).
+
+    `n` counts the rows with an outcome and `n_first` all rows. Gaps in the outcome are what the
+    estimator is for, so `missing` concerns only the other columns. The remaining options are those
+    of `TwoStage.fit` and `Sample`.
+
+    Args:
+        data: A row per subject, with NaN where the outcome is missing.
+        outcome: The regression, such as "y ~ x", or "y ~ 1" for the mean. Formulas run Python code.
+        observed: The terms that predict whether the outcome is observed, such as "x + z".
+        family: The outcome's: "gaussian", "binomial", "probit" or "poisson".
+        observed_family: "binomial" (logit) or "probit".
+
+    Example:
+        >>> import pandas as pd, twostage_jax as ts
+        >>> table = pd.DataFrame({"y": [1, 2, 6, None]})
+        >>> print(ts.ipw_missing(table, outcome="y ~ 1", observed="1").beta)
+        [3.]
+    """
+    options = Options(correction, df, missing, cluster, weights, frequencies)
+    spec = specs.ipw_missing(family=family, observed_family=observed_family)
+    table = options.table(data)
+    model = parse(outcome, "outcome", table.columns())
+    measured = model.outcome_only
+    predictors = parse_terms(observed, "observed", table.columns(*measured))
+    refuse_columns(predictors, measured, "the outcome")
+
+    seen = table.has(*measured)
+    # A regressor may be missing just where the outcome is. Any other gap is an ordinary one.
+    gaps = [c for c in model.columns if not table.has(c)[seen].all()]
+    first = table.frame([*predictors.columns, *gaps])
+    r = seen[first.complete]
+    if r.all() or not r.any():
+        raise DataError(
+            f"{table.subject} has {listing(measured)} in {'every' if r.all() else 'no'} row. "
+            "Weighting needs both observed outcomes and missing ones, which must be NaN or None."
+        )
+    second = table.frame(model.columns, first.complete & seen)
+    first_terms, (w,) = encode(predictors, first)
+    terms, (x,) = encode(model.right, second)
+    (y,) = encode_outcome(model.left, family, second)
+    arrays = {"r": 1.0 * r, "w": w, "x": second.among(first, x), "y": second.among(first, y)}
+    spec = replace(spec, names=terms, first_names=first_terms)
+    fit = options.fit(spec, first.sample(arrays), second_rows=seen)
+    warn_if_extreme(first, "observed", r, probabilities(w, fit.theta, observed_family)[1])
+    return fit

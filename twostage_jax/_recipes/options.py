@@ -1,0 +1,84 @@
+"""The options that every recipe takes, and what they do to its tables and its fit."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from twostage_jax._errors import SpecError, warn
+from twostage_jax._options import check_fit_options, warn_if_same_sample
+from twostage_jax._results.fit import Fit
+from twostage_jax._spec.two_stage import TwoStage
+from twostage_jax._tables.frames import Frame, as_frame, check_table, gaps_in
+from twostage_jax._tables.sample import OPTIONS, Sample, as_sample
+
+
+@dataclass(frozen=True)
+class Input:
+    """A user's DataFrame with its design. `subject` names the stage and the table in messages."""
+
+    sample: Sample
+    subject: str
+    missing: str
+
+    def columns(self, *excluded: Hashable) -> list[Hashable]:
+        """What `.` stands for in a formula: all but the design's columns and those `excluded`."""
+        design = [part for o in OPTIONS if isinstance(part := getattr(self.sample, o), str)]
+        return [name for name in self.sample.data.columns if name not in (*design, *excluded)]
+
+    def frame(self, columns: Sequence[Hashable], rows: np.ndarray | None = None) -> Frame:
+        return as_frame(self.sample, columns, self.subject, self.missing, rows)
+
+    def has(self, *columns: Hashable) -> np.ndarray:
+        """The rows where none of the columns is missing."""
+        return ~np.any([gaps_in(self.sample.data, name, self.subject) for name in columns], axis=0)
+
+
+@dataclass(frozen=True)
+class Options:
+    correction: str
+    df: float | None
+    missing: str
+    cluster: Any
+    weights: Any
+    frequencies: Any
+
+    def __post_init__(self) -> None:
+        check_fit_options(self.correction, self.df, self.missing)
+
+    def table(self, data: Any, subject: str = "The table") -> Input:
+        """The main table, which takes the design given by keyword."""
+        check_table(as_sample(data).data, subject)
+        if not isinstance(data, Sample):
+            return Input(Sample(data, **self._design), subject, self.missing)
+        if self._design:
+            raise SpecError(
+                f"{subject} is a Sample, so give {next(iter(self._design))}= to the Sample."
+            )
+        return Input(data, subject, self.missing)
+
+    def first_table(self, data: Any, main: Input, subject: str) -> Input:
+        """An independent first sample. Unless it is a `Sample`, column names carry over to it."""
+        check_table(as_sample(data).data, subject)
+        warn_if_same_sample(main.sample.data, as_sample(data).data)
+        if isinstance(data, Sample):
+            return Input(data, subject, self.missing)
+        names = {option: part for option, part in self._design.items() if isinstance(part, str)}
+        for option, name in list(names.items()):
+            if name not in data.columns:
+                del names[option]
+                warn(
+                    f"{subject} has no column {name!r}, so {option}= does not apply to it. If that "
+                    "is right, say so by passing it as ts.Sample(table)."
+                )
+        return Input(Sample(data, **names), subject, self.missing)
+
+    def fit(self, spec: TwoStage, data: Sample, first: Sample | None = None, **rows: Any) -> Fit:
+        return spec.fit(
+            data, first, correction=self.correction, df=self.df, missing=self.missing, **rows
+        )
+
+    @property
+    def _design(self) -> dict[str, Any]:
+        return {o: getattr(self, o) for o in OPTIONS if getattr(self, o) is not None}

@@ -1,0 +1,64 @@
+"""The propensity model of a recipe, and a warning when its weights are extreme."""
+
+from collections.abc import Collection, Hashable
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from twostage_jax._errors import SpecError, warn
+from twostage_jax._recipes.options import Input
+from twostage_jax._tables.formulas import Model, parse, refuse_columns
+from twostage_jax._tables.frames import Frame
+
+_EXTREME = 0.01
+
+
+def parse_propensity(formula: Any, table: Input, outcome: Collection[Hashable]) -> Model:
+    """`outcome` holds the columns that are measured after treatment."""
+    model = parse(formula, "propensity", table.columns(*outcome), "arm ~ age + C(site)")
+    if model.left.column in outcome:
+        raise SpecError(f"{model.left.column!r} cannot be both the arm and the outcome.")
+    refuse_columns(model.right, outcome, "the outcome")
+    return model
+
+
+def probabilities(matrix: np.ndarray, coef: np.ndarray, family: str) -> list[np.ndarray]:
+    """The fitted probabilities of 0 and of 1."""
+    link = special.ndtr if family == "probit" else special.expit
+    return [link(sign * (matrix @ coef)) for sign in (-1, 1)]
+
+
+def warn_if_extreme(
+    frame: Frame, group: str, members: np.ndarray, probability: np.ndarray, target: Any = 1.0
+) -> None:
+    """Warn if some rows had almost no chance to be among the `members` of a weighted `group`.
+
+    That is below 1%, and below a tenth of the group's share so that a rare group alone is no cause.
+    The members' weights are `target` / `probability`.
+    """
+    repeats, sampling = frame.repeats, frame.sampling_weights
+    limit = min(_EXTREME, np.average(members, weights=repeats * sampling) / 10)
+    if not (extreme := probability < limit).any():
+        return
+    inside = members == 1
+    weights = (sampling * target)[inside] / probability[inside]
+    weights /= weights.max()
+    effective = (repeats[inside] @ weights) ** 2 / (repeats[inside] @ weights**2)
+    warn(
+        f"The fitted probability of being {group} is below {limit:.2g} in "
+        f"{repeats[extreme].sum():.0f} rows, down to {probability.min():.2g}. Weights are not "
+        f"clipped: the {repeats[inside].sum():.0f} rows {group} have an effective sample size of "
+        f"{effective:.1f}. The estimate and its standard error may be unreliable; consider a "
+        "population with better overlap."
+    )
+
+
+def warn_if_arms_extreme(
+    frame: Frame, arm: np.ndarray, fitted: list[np.ndarray], estimand: str = "ate"
+) -> None:
+    """`fitted` comes from `probabilities`. The ATT needs no chance of treatment for controls."""
+    target = fitted[1] if estimand == "att" else 1.0
+    warn_if_extreme(frame, "in the control arm", 1 - arm, fitted[0], target)
+    if estimand == "ate":
+        warn_if_extreme(frame, "in the treated arm", arm, fitted[1])

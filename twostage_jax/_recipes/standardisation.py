@@ -1,0 +1,156 @@
+"""The estimators of arm means that use an outcome model, from a DataFrame and formulas."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from twostage_jax import specs
+from twostage_jax._errors import SpecError
+from twostage_jax._layout import prefixed
+from twostage_jax._recipes.options import Options
+from twostage_jax._recipes.propensity import parse_propensity, probabilities, warn_if_arms_extreme
+from twostage_jax._results.fit import Fit
+from twostage_jax._spec.failures import check_enough_units
+from twostage_jax._tables.arms import treated, under_each_arm
+from twostage_jax._tables.encoding import encode, encode_outcome
+from twostage_jax._tables.formulas import Model, parse, refuse_columns
+from twostage_jax._tables.frames import Frame
+from twostage_jax._tables.sample import Sample
+
+
+def augmented(
+    data: pd.DataFrame | Sample,
+    *,
+    outcome: str,
+    treatment: Hashable,
+    control: Any = None,
+    family: str = "gaussian",
+    correction: str = "HC0",
+    df: float | None = None,
+    missing: str = "raise",
+    cluster: Any = None,
+    weights: Any = None,
+    frequencies: Any = None,
+) -> Fit:
+    """Tsiatis et al.'s covariate-adjusted effect in a randomised two-arm trial.
+
+    The terms are `treatment`, `mean_control` and `mean_treated`. The remaining options are those
+    of `TwoStage.fit` and `Sample`.
+
+    Args:
+        data: A row per patient.
+        outcome: The model to fit in each arm, such as "y ~ age + C(site)", without the arm.
+            Formulas run Python code.
+        treatment: The column that holds the arm.
+        control: The control arm's label. It may be left out for 0/1 or boolean arms.
+        family: "gaussian", "binomial", "probit" or "poisson". The effect is always a difference.
+    """
+    options = Options(correction, df, missing, cluster, weights, frequencies)
+    spec, table = specs.augmented(family=family), options.table(data)
+    model = parse(outcome, "outcome", table.columns(treatment))
+    for side in model:
+        refuse_columns(side, [treatment], "the treatment column")
+    frame = table.frame([*model.columns, treatment])
+    arm = treated(frame, treatment, control)
+    terms, (w,) = encode(model.right, frame)
+    for code, name in enumerate(("control", "treated")):
+        units = frame.units(arm == code)
+        check_enough_units(f"First stage, {name} arm", units, frame.design.unit_name, len(terms))
+    arrays = {"y": encode_outcome(model.left, family, frame)[0], "a": arm, "w": w}
+    names = prefixed({"control": terms, "treated": terms})
+    return options.fit(replace(spec, first_names=names), frame.sample(arrays))
+
+
+def gformula(
+    data: pd.DataFrame | Sample,
+    *,
+    outcome: str,
+    treatment: Hashable,
+    control: Any = None,
+    family: str = "gaussian",
+    correction: str = "HC0",
+    df: float | None = None,
+    missing: str = "raise",
+    cluster: Any = None,
+    weights: Any = None,
+    frequencies: Any = None,
+) -> Fit:
+    """The effect of a two-level treatment by standardising an outcome model's predictions.
+
+    The terms are `treatment`, `mean_control` and `mean_treated`. Use V_est: V_fix leaves out the
+    outcome's noise. The remaining options are those of `TwoStage.fit` and `Sample`.
+
+    Args:
+        data: A row per subject.
+        outcome: The model, such as "y ~ arm * age". Write interactions with the arm here, not as
+            columns of `data`. Formulas run Python code.
+        treatment: The column that holds the arm.
+        control: The control arm's label. It may be left out for 0/1 or boolean arms.
+        family: "gaussian", "binomial", "probit" or "poisson". The effect is always a difference.
+    """
+    options = Options(correction, df, missing, cluster, weights, frequencies)
+    spec, table = specs.gformula(family=family), options.table(data)
+    model = parse(outcome, "outcome", table.columns(), "y ~ arm * age")
+    frame = table.frame([*model.columns, treatment])
+    if treatment not in model.right.columns:
+        raise SpecError(
+            f"outcome= does not use the treatment column {treatment!r}, so the effect would be "
+            "zero. Add it to the right of the formula."
+        )
+    terms, arrays = _outcome_arrays(model, family, frame, treatment, control)
+    return options.fit(replace(spec, first_names=terms), frame.sample(arrays))
+
+
+def aipw(
+    data: pd.DataFrame | Sample,
+    *,
+    propensity: str,
+    outcome: str,
+    control: Any = None,
+    family: str = "gaussian",
+    propensity_family: str = "binomial",
+    correction: str = "HC0",
+    df: float | None = None,
+    missing: str = "raise",
+    cluster: Any = None,
+    weights: Any = None,
+    frequencies: Any = None,
+) -> Fit:
+    """The effect of a two-level treatment by augmented IPW, consistent if either model is right.
+
+    The terms are `treatment`, `mean_control` and `mean_treated`. The remaining options are those
+    of `TwoStage.fit` and `Sample`.
+
+    Args:
+        data: A row per subject.
+        propensity: The model for the arm, as for `ipw`. Formulas run Python code.
+        outcome: The model for the outcome, as for `gformula`.
+        control: The control arm's label. It may be left out for 0/1 or boolean arms.
+        family: The outcome's: "gaussian", "binomial", "probit" or "poisson".
+        propensity_family: "binomial" (logit) or "probit".
+    """
+    options = Options(correction, df, missing, cluster, weights, frequencies)
+    spec = specs.aipw(family=family, propensity_family=propensity_family)
+    table = options.table(data)
+    model = parse(outcome, "outcome", table.columns(), "y ~ arm * age")
+    assignment = parse_propensity(propensity, table, model.outcome_only)
+    frame = table.frame([*assignment.columns, *model.columns])
+    terms, arrays = _outcome_arrays(model, family, frame, assignment.left.column, control)
+    propensity_terms, (w,) = encode(assignment.right, frame)
+    names = prefixed({"outcome": terms, "propensity": propensity_terms})
+    fit = options.fit(replace(spec, first_names=names), frame.sample(arrays | {"w": w}))
+    fitted = probabilities(w, fit.theta["propensity"], propensity_family)
+    warn_if_arms_extreme(frame, arrays["a"], fitted)
+    return fit
+
+
+def _outcome_arrays(
+    model: Model, family: str, frame: Frame, treatment: Hashable, control: Any
+) -> tuple[list[str], dict[str, np.ndarray]]:
+    arm = treated(frame, treatment, control)
+    terms, (x, x0, x1) = encode(model.right, frame, *under_each_arm(frame, treatment, arm))
+    (y,) = encode_outcome(model.left, family, frame)
+    return terms, {"y": y, "a": arm, "x": x, "x0": x0, "x1": x1}

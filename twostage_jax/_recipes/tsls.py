@@ -1,0 +1,60 @@
+"""Two-stage least squares from DataFrames and formulas."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from twostage_jax import specs
+from twostage_jax._recipes import instruments
+from twostage_jax._recipes.options import Options
+from twostage_jax._recipes.predicted import Arrays, Models
+from twostage_jax._results.fit import Fit
+from twostage_jax._tables.sample import Sample
+
+
+def tsls(
+    data: pd.DataFrame | Sample,
+    first_data: pd.DataFrame | Sample | None = None,
+    *,
+    first: str | Sequence[str],
+    outcome: str,
+    correction: str = "HC0",
+    df: float | None = None,
+    missing: str = "raise",
+    cluster: Any = None,
+    weights: Any = None,
+    frequencies: Any = None,
+) -> Fit:
+    """Two-stage least squares, on one sample or two.
+
+    Use V_est. With one sample and as many instruments as endogenous regressors it is the textbook
+    robust variance; with more it is the stacked sandwich, which differs slightly. A first-stage F
+    below 10 gives a warning. The remaining options are those of `TwoStage.fit` and `Sample`.
+
+    Args:
+        data: The outcome, the instruments and the controls; without `first_data`, also the
+            endogenous regressors.
+        first_data: An independent sample with the endogenous regressors, instruments and controls.
+        first: An endogenous regressor on the instruments and all the controls, such as
+            "x ~ iv + age", or a list with a formula for each. Formulas run Python code.
+        outcome: The structural equation, such as "y ~ x + age".
+    """
+    options = Options(correction, df, missing, cluster, weights, frequencies)
+    table = other = options.table(data, "The table" if first_data is None else "Second stage: data")
+    if first_data is not None:
+        other = options.first_table(first_data, table, "First stage: first_data")
+    models = Models.parse(first, "first", outcome, table, other)
+    if first_data is None:
+        frame = second = table.frame([*models.predicted, *models.second_columns])
+    else:
+        frame = other.frame([*models.predicted, *models.predictors])
+        second = table.frame(models.second_columns)
+    arrays = Arrays.encode(models, "gaussian", [frame] * len(models.first), second)
+    instruments.check_controls(arrays)
+    instruments.check_enough(arrays, "first", "instruments")
+    run = arrays.fit_one_table if first_data is None else arrays.fit_two_samples
+    fit = run(specs.tsls(), options)
+    instruments.warn_of_products(arrays, fit)
+    instruments.warn_if_weak(arrays, fit)
+    return fit

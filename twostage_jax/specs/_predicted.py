@@ -1,0 +1,63 @@
+"""Regression on predicted regressors: regression calibration, and two-stage least squares."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from twostage_jax import TwoStage
+from twostage_jax.specs._glm import FAMILIES, check_choice, glm_score, zeros_for
+
+
+def phi(obs: Any, theta: Any) -> Any:
+    scores = jax.tree.map(glm_score, obs["x"], obs["w"], theta)
+    return jax.tree.map(jnp.multiply, obs["observed"], scores) if "observed" in obs else scores
+
+
+def regressors(obs: Any, theta: Any) -> Array:
+    predicted = jnp.array(jax.tree.leaves(jax.tree.map(jnp.dot, obs["w"], theta)))
+    if "loading" in obs:
+        return obs["z"] + obs["loading"] @ predicted
+    return jnp.append(obs["z"], predicted)
+
+
+def beta_init(data: Any) -> Array:
+    appended = 0 if "loading" in data else len(jax.tree.leaves(data["w"]))
+    return jnp.zeros(data["z"][0].size + appended)
+
+
+def regression_calibration(*, family: str = "gaussian") -> TwoStage:
+    """A GLM of `y` on the matrix `z` and then on x̂, the prediction of `x` from the matrix `w`.
+
+    φ = (x − θᵀw)w needs `x` and `w`; ψ, the GLM's score at x̂ = θᵀw, needs `y`, `z` and `w`. Both
+    matrices include the constant. Give a validation study as `first_data`, or its rows as
+    `first_rows`.
+
+    For several regressors, `x` and `w` are tuples with an entry each, and so is `observed` if some
+    first-stage rows lack some of them: 0 there, where `x` may be any number, and otherwise 1. For
+    interactions, give each row a matrix `loading`: its regressors are then z + loading · x̂.
+
+    Example:
+        >>> import numpy as np, twostage_jax as ts
+        >>> w = np.array([[1, 0], [1, 1], [1, 2], [1, 3]])
+        >>> data = {"y": [0, 7, 11, 18], "z": w[:, :1], "w": w}
+        >>> fit = ts.specs.regression_calibration().fit(data, {"x": [1, 1, 3, 7], "w": w})
+        >>> print(fit.beta.round(6))
+        [0.3 2.9]
+    """
+    check_choice("family", family, FAMILIES)
+
+    def psi(obs: Any, beta: Array, theta: Any) -> Array:
+        return glm_score(obs["y"], regressors(obs, theta), beta, family)
+
+    return TwoStage(phi, psi, zeros_for("w"), beta_init)
+
+
+def tsls() -> TwoStage:
+    """Two-stage least squares: the equations and data of linear `regression_calibration`.
+
+    `x` is endogenous, `z` holds the controls, and `w` both the controls and the instruments. With
+    `first_data` it is two-sample 2SLS.
+    """
+    return regression_calibration(family="gaussian")
