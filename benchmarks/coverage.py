@@ -1,6 +1,6 @@
 """Compare the paper's simulation with `coverage.jsonl`, from a separate closed-form program.
 
-The file is in the folder that TWOSTAGE_DATA names. Exits non-zero if any HC0 figure differs by
+The file is in the folder that TWOSTAGE_DATA names. Exits non-zero if any figure differs by
 more than `LIMIT` standard errors of the difference.
 """
 
@@ -25,15 +25,17 @@ def read_cells(folder: Path) -> list[dict[str, Any]]:
     return [json.loads(line) for line in (folder / "coverage.jsonl").read_text().splitlines()]
 
 
-def compare(cell: dict[str, Any], replicates: int, anhecova: bool = True) -> pd.DataFrame:
+def compare(
+    cell: dict[str, Any], replicates: int, anhecova: bool = True, hc3: bool = True
+) -> pd.DataFrame:
     """A row per figure of one cell: ours, the reference, and their difference `z` in errors."""
     inflation = np.sqrt(1 + replicates / cell["replicates"])
     rows = []
 
-    def summary(model: str) -> pd.DataFrame:
+    def summary(model: str, correction: str = "HC0") -> pd.DataFrame:
         sizes = cell["scenario"], cell["n"], cell["n_first"]
         study = ts.studies.procova_simulation(
-            *sizes, model=model, replicates=replicates, progress=False
+            *sizes, model=model, correction=correction, replicates=replicates, progress=False
         )
         return study.summary().set_index(["variance", "term"])
 
@@ -63,6 +65,13 @@ def compare(cell: dict[str, Any], replicates: int, anhecova: bool = True) -> pd.
             cell["truth"][index],
             np.hypot(row["truth_mcse"], TRUTH_ERROR),
         )
+    if hc3:
+        table = summary("ancova", "HC3")
+        add("failed", table["failed"].max(), 0, 1e-9)
+        for variance in ("fix", "est"):
+            for term, reference in zip(TERMS, cell[f"coverage_{variance}_HC3"], strict=True):
+                ours = table["coverage"][variance, term]
+                add_coverage(f"coverage_{variance}_HC3 {term}", ours, reference)
     if anhecova:
         ours = summary("anhecova")["coverage"]["fix", "treatment"]
         add_coverage(

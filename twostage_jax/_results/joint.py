@@ -1,5 +1,6 @@
 """Inference on several terms at once: Wald tests, sup-t intervals and sums of squares."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -83,6 +84,7 @@ def _tail(value: float, on_sphere: np.ndarray, rank: int, df: float) -> float:
         return float(np.mean(_f_tail(value / (rank * on_sphere), rank, df)))
 
 
+@functools.lru_cache(maxsize=4)
 def _directions(rank: int) -> np.ndarray:
     """Fixed quasi-random unit vectors, so that results are the same every time."""
     from scipy.stats import qmc  # slow to import
