@@ -1,6 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+
+# Tests of rounding and of simulations run on the compiler as users have it. The rest spend
+# nearly all their time compiling, so they skip its optimisation.
+OPTIMISED := tests/engine/test_solver.py tests/engine/test_losses.py tests/test_references.py \
+	tests/simulation tests/specs tests/studies
 
 .PHONY: demo test benchmark
 
@@ -11,7 +17,8 @@ test: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) $(OPTIMISED)
+	$(PYTEST) --quick-compiler $(addprefix --ignore=,$(OPTIMISED))
 
 benchmark: $(VENV)/.benchmarks
 	$(BIN)/python -m benchmarks.speed

@@ -5,9 +5,8 @@ Exits non-zero if a level is over `LIMIT` Monte Carlo standard errors above 5%.
 """
 
 import sys
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -19,14 +18,10 @@ from twostage_jax.studies._scenarios import SCENARIOS, draw_historical, draw_tri
 SIZES, REPLICATES = (100, 400, 2000), 2000
 LIMIT = 3.0
 
-
-def _scenario(draw: Callable[..., Any]) -> Callable[..., Any]:
-    names = draw.__code__.co_varnames[: draw.__code__.co_argcount]
-    return partial(draw, **{k: v for k, v in SCENARIOS["D-5"].items() if k in names})
-
-
+_D5 = SCENARIOS["D-5"]
 _PAPER = DESIGNS["PROCOVA"]._replace(
-    draw=_scenario(draw_trial), first_draw=_scenario(draw_historical)
+    draw=partial(draw_trial, linear=_D5["linear"], heterogeneous=_D5["heterogeneous"]),
+    first_draw=partial(draw_historical, linear=_D5["linear"], b=_D5["b"], c=_D5["c"]),
 )
 
 # Each case's design, and whether the first stage matters for each term.
@@ -40,15 +35,18 @@ CASES = {
 }
 
 
-def rejections(case: str, n: int, replicates: int) -> pd.Series:
-    """The share of replicates that reject, by term. Both samples have `n` rows."""
+def rejections(
+    case: str, n: int, replicates: int, variances: Sequence[str] = ("est", "fix")
+) -> pd.Series:
+    """The share of replicates that reject, by variance and term. Both samples have `n` rows."""
     design, matters = CASES[case]
     draws = [jax.jit(partial(d, n=n)) for d in (design.draw, design.first_draw) if d is not None]
 
     def p_values(replicate: int) -> pd.Series:
         keys = jax.random.split(jax.random.key(replicate), len(draws))
         fit = design.spec.fit(*(draw(key) for draw, key in zip(draws, keys, strict=True)))
-        return fit.contrast(list(matters)).first_stage_test()["p"]
+        fit = fit.contrast(list(matters))
+        return pd.concat({v: fit.first_stage_test(v)["p"] for v in variances})
 
     return (pd.DataFrame(map(p_values, range(replicates))) < 0.05).mean()
 
@@ -57,9 +55,10 @@ def main() -> int:
     highest, kept = 0.05 + LIMIT * np.sqrt(0.05 * 0.95 / REPLICATES), True
     for case, (_, matters) in CASES.items():
         table = pd.DataFrame({n: rejections(case, n, REPLICATES) for n in SIZES})
-        for term, row in table.iterrows():
+        for (variance, term), row in table.iterrows():
             rates = "  ".join(f"n={n}: {rate:.4f}" for n, rate in row.items())
-            print(f"{case}, {term} ({'power' if matters[term] else 'level'}): {rates}", flush=True)
+            kind = "power" if matters[term] else "level"
+            print(f"{case}, {term}, {variance}: {kind} {rates}", flush=True)
             kept &= matters[term] or row.max() < highest
     return 0 if kept else 1
 

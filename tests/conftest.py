@@ -7,6 +7,20 @@ import pandas as pd
 import pytest
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--quick-compiler", action="store_true", help="skip XLA's optimisation, to compile faster"
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("--quick-compiler"):
+        flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
+        if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it does not know
+            flags.append("--xla_cpu_use_fusion_emitters=false")
+        os.environ["XLA_FLAGS"] = " ".join(flags).strip()
+
+
 @pytest.fixture(scope="session")
 def data_folder():
     folder = os.environ.get("TWOSTAGE_DATA")

@@ -25,5 +25,5 @@ def test_examples(page, capsys):
 
 def test_links_between_pages():
     for page in PAGES:
-        for target in re.findall(r"\]\(([\w/]+\.md)", page.read_text(encoding="utf-8")):
+        for target in re.findall(r"\]\(([\w/-]+\.md)", page.read_text(encoding="utf-8")):
             assert (page.parent / target).is_file(), (page.name, target)

@@ -7,6 +7,7 @@ import statsmodels.formula.api as smf
 
 import twostage_jax as ts
 from tests.models import assert_same_fit
+from tests.recipes.cases import changed
 
 
 def table(seed, n):
@@ -29,12 +30,6 @@ def assert_matches_statsmodels(fit, trial, history, formula):
     score = smf.ols(formula, history).fit().predict(trial)
     expected = smf.ols("y ~ arm + score", trial.assign(score=score)).fit(cov_type="HC0")
     np.testing.assert_allclose((fit.params, fit.se("fix")), (expected.params, expected.bse), 1e-8)
-
-
-def changed(frame, column, row, value):
-    values = frame[column].tolist()
-    values[row] = value
-    return frame.assign(**{column: values})
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ def test_coverage_matches_a_separate_program(data_folder, wanted):
         c for c in read_cells(data_folder) if (c["scenario"], c["n"], c["n_first"]) == wanted
     )
     # In B-1, ANHECOVA would cover 65% if the mean score were taken as known.
-    table = compare(cell, replicates=10_000, anhecova=wanted[0] == "B-1")
+    table = compare(cell, replicates=10_000, anhecova=wanted[0] == "B-1", hc3=wanted[0] == "A-1")
     assert (table["z"].abs() < LIMIT).all(), table
 
 

@@ -28,12 +28,13 @@ class RowFunction:
     index_check: Traced | None
     affine: bool = field(metadata={"static": True})
     piecewise: bool = field(metadata={"static": True})
+    kinked: bool = field(metadata={"static": True})
     has_loss: bool = field(metadata={"static": True})
     derivative_key: Hashable = field(metadata={"static": True}, repr=False)
 
     @classmethod
     def analyse(cls, call: Traced, columns: Any, x: Any, theta: Any) -> "RowFunction":
-        """Find from the trace whether the scores are affine in `x`, and whether they may jump."""
+        """Find whether the scores are affine in `x`, and whether they or their slopes may jump."""
 
         def slope(call: Traced, columns: Any, x: Array, theta: Array, along: Any) -> Array:
             return jax.jvp(lambda x, theta: call(columns, x, theta)[0], (x, theta), along)[1]
@@ -44,11 +45,13 @@ class RowFunction:
         x_index = len(jax.tree.leaves((call, columns)))
         in_x, _ = trace(slope_in_x, call, columns, x, theta, x)
         in_both, _ = trace(slope, call, columns, x, theta, (x, theta))
+        fixed = [False] * (len(in_both.captured) + x_index)
         return cls(
             call,
             index_check=trace_index_check(call, columns, x, theta),
             affine=not used_inputs(in_x.program.jaxpr)[len(in_x.captured) + x_index],
             piecewise=may_jump(call.program.jaxpr, [False] * x_index + [True, True]),
+            kinked=may_jump(in_both.program.jaxpr, [*fixed, True, True, False, False]),
             has_loss=call.program.out_tree.num_leaves == 2,
             derivative_key=(in_both.program, fingerprint(in_both.captured)),
         )

@@ -21,8 +21,8 @@ from twostage_jax._engine.stage import Stage, from_basis
 
 def sensitivity_covariance(
     problem: Problem, first: Stage, second: Stage, along: Array, gradient: Array, curvature: Array
-) -> Array:
-    """The covariance of D, given E (`along`), ∇g (`gradient`) and Eᵀ∇²g (`curvature`)."""
+) -> dict[str, Array]:
+    """The fix and est covariances of D, from E (`along`), ∇g and Eᵀ∇²g (`curvature`)."""
     beta, theta = second.estimate, first.estimate
     psi, p, q = problem.second.equations().given(theta.value), beta.value.size, theta.value.size
     multiplier = gradient[:p] @ second.point.linear.bread
@@ -44,9 +44,10 @@ def sensitivity_covariance(
     direct = shares_of_mean(problem.second, psi, lambda c, w: -slopes(c, w, 0 * gradient), p * q)
     own = direct.plus(influence_on(second, problem.second, psi)[0].times(curvature[:, :p]))
     on_theta = influence_on(first, problem.first, problem.first.equations())[0]
+    fix = own.covariance()
     if problem.shared:
-        return own.plus(on_theta.times(curvature @ along)).covariance()
-    return own.covariance() + from_basis(curvature @ along, on_theta.covariance())
+        return {"fix": fix, "est": own.plus(on_theta.times(curvature @ along)).covariance()}
+    return {"fix": fix, "est": fix + from_basis(curvature @ along, on_theta.covariance())}
 
 
 def has_kinks(problem: Problem, first: Stage, second: Stage) -> Array:

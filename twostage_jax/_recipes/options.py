@@ -11,7 +11,7 @@ from twostage_jax._options import check_fit_options, warn_if_same_sample
 from twostage_jax._results.fit import Fit
 from twostage_jax._spec.two_stage import TwoStage
 from twostage_jax._tables.frames import Frame, as_frame, check_table, gaps_in
-from twostage_jax._tables.sample import OPTIONS, Sample, as_sample
+from twostage_jax._tables.sample import OPTIONS, Sample, as_sample, read_design
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,10 @@ class Input:
     sample: Sample
     subject: str
     missing: str
+
+    def __post_init__(self) -> None:
+        check_table(self.sample.data, self.subject)
+        read_design(self.sample, len(self.sample.data), self.subject)
 
     def columns(self, *excluded: Hashable) -> list[Hashable]:
         """What `.` stands for in a formula: all but the design's columns and those `excluded`."""
@@ -49,14 +53,13 @@ class Options:
 
     def table(self, data: Any, subject: str = "The table") -> Input:
         """The main table, which takes the design given by keyword."""
-        check_table(as_sample(data).data, subject)
         if not isinstance(data, Sample):
             return Input(Sample(data, **self._design), subject, self.missing)
         if self._design:
             raise SpecError(
                 f"{subject} is a Sample, so give {next(iter(self._design))}= to the Sample."
             )
-        return Input(data, subject, self.missing)
+        return Input(as_sample(data), subject, self.missing)
 
     def first_table(self, data: Any, main: Input, subject: str) -> Input:
         """An independent first sample. Unless it is a `Sample`, column names carry over to it."""

@@ -21,10 +21,12 @@ _ROUNDING = 1e-14
 """A variance this far below the term's own is taken for zero."""
 
 
-def sensitivity_table(source: Source, inference: Inference) -> pd.DataFrame:
+def sensitivity_table(source: Source, inference: Inference, variance: str) -> pd.DataFrame:
     assert inference.theta is not None
     to_theta = source.stages[0].solved.point.linear.basis.inverse.T
-    factors = [np.asarray(to_theta) @ square_root(cov) for cov in _covariances(source, inference)]
+    factors = [
+        np.asarray(to_theta) @ square_root(cov) for cov in _covariances(source, inference, variance)
+    ]
     estimate, se = inference.reported_basis @ inference.sensitivity, np.linalg.norm(factors, axis=2)
     # An entry that is zero by construction has rounding error for both, which can look significant.
     passed_on = (estimate**2 + se**2) * np.diag(inference.theta.covariance("est"))
@@ -37,7 +39,9 @@ def sensitivity_table(source: Source, inference: Inference) -> pd.DataFrame:
     )
 
 
-def first_stage_table(source: Source, inference: Inference, df: float) -> pd.DataFrame:
+def first_stage_table(
+    source: Source, inference: Inference, variance: str, df: float
+) -> pd.DataFrame:
     """Test D = 0 by D V_θ Dᵀ, the variance that θ̂ passes on, rather than by a Wald statistic.
 
     That would invert D's covariance, whose rank is unclear: a direction that is zero by
@@ -50,7 +54,9 @@ def first_stage_table(source: Source, inference: Inference, df: float) -> pd.Dat
     passed_on = np.sum((inference.reported_basis @ inference.along_theta @ whiten) ** 2, axis=1)
     tests = [
         _test(value, np.linalg.eigvalsh(whiten.T @ cov @ whiten), _ROUNDING * (value + own), df)
-        for value, own, cov in zip(passed_on, fix, _covariances(source, inference), strict=True)
+        for value, own, cov in zip(
+            passed_on, fix, _covariances(source, inference, variance), strict=True
+        )
     ]
     terms = pd.Index(inference.layout.terms, name="term")
     table = pd.DataFrame(tests, terms, ["statistic", "df", "p"])
@@ -67,12 +73,12 @@ def _test(value: float, weights: np.ndarray, rounding: float, df: float) -> tupl
     return statistic, 1 / np.sum(shares**2), sum_of_squares_tail(statistic, shares, df)
 
 
-def _covariances(source: Source, inference: Inference) -> Iterator[np.ndarray]:
+def _covariances(source: Source, inference: Inference, variance: str) -> Iterator[np.ndarray]:
     """The covariance of each reported term's sensitivity, in θ's basis."""
     first, second = source.stages
     problem = Problem(_unlevered(first.input), _unlevered(second.input), source.shared)
     solved = problem, first.solved, second.solved
-    if second.input.function.piecewise and call_compiled(has_kinks, *solved):
+    if second.input.function.kinked and call_compiled(has_kinks, *solved):
         raise SpecError(
             "Second stage: the derivative of psi jumps, as that of Huber's function or of a "
             "clipped weight does, so the sensitivity has no standard error by autodiff. "
@@ -82,7 +88,8 @@ def _covariances(source: Source, inference: Inference) -> Iterator[np.ndarray]:
     for gradient, curvature in zip(
         inference.reported_basis, _curvatures(source, inference), strict=True
     ):
-        cov = np.asarray(call_compiled(sensitivity_covariance, *solved, along, gradient, curvature))
+        both = call_compiled(sensitivity_covariance, *solved, along, gradient, curvature)
+        cov = np.asarray(both[variance])
         if not np.isfinite(cov).all():
             raise SpecError(
                 "Second stage: the second derivative of psi or of the contrast is NaN or infinite "

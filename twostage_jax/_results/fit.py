@@ -176,21 +176,28 @@ class Fit(Quantities):
         reported = self._inference.layout.reported
         return Bootstrap(self.params, *resample(self._rows("bootstrap"), reported, *sizes))
 
-    def first_stage_test(self) -> pd.DataFrame:
+    def first_stage_test(self, variance: str | None = None) -> pd.DataFrame:
         """Does the first stage matter? A test, for each term, that −eᵀQ0⁻¹Q1 = 0.
 
         `share` is the first stage's part of the variance, 1 − V_fix / V_est. `statistic` is the
         variance that θ̂ passes on to the term over what chance alone would give, so about 1 if the
         first stage does not matter. `df` is the effective number of directions tested, and `p` the
         p-value. A large `p` does not show that V_fix is valid.
+
+        Args:
+            variance: "est", the default, tests the condition at the true θ. "fix" tests it at θ̂.
+                That has more power when θ̂ is imprecise, and keeps its level if the term's limit
+                is the same for every θ, as for a randomised trial's treatment effect.
         """
         self._first("first_stage_test")
-        return first_stage_table(self._rows("first_stage_test"), self._inference, self.df)
+        source = self._rows("first_stage_test")
+        return first_stage_table(source, self._inference, _variance(variance), self.df)
 
-    def sensitivity_summary(self) -> pd.DataFrame:
+    def sensitivity_summary(self, variance: str | None = None) -> pd.DataFrame:
         """The `estimate` and `se` of each entry of `sensitivity`, by `term` and `first_term`."""
         self._first("sensitivity_summary")
-        return sensitivity_table(self._rows("sensitivity_summary"), self._inference)
+        source = self._rows("sensitivity_summary")
+        return sensitivity_table(source, self._inference, _variance(variance))
 
     def _rows(self, method: str) -> Source:
         if self._source is None:

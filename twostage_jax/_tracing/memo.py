@@ -67,8 +67,6 @@ def _state(value: Any, callers: tuple[Any, ...]) -> Hashable:
         return value.dtype, value.shape, hashlib.blake2b(np.asarray(value).tobytes()).digest()
     if isinstance(value, ModuleType) and value.__name__.partition(".")[0] in _LIBRARIES:
         return value
-    if isinstance(value, type) and issubclass(value, Exception):
-        return type, value
     if isinstance(value, FunctionType):
         if value in callers:
             return value.__code__
@@ -81,6 +79,8 @@ def _read_by(function: FunctionType) -> tuple[Any, ...]:
         cells = [cell.cell_contents for cell in function.__closure__ or ()]
     except ValueError:
         raise _Opaque from None
+    if function.__globals__.get("__package__") == "twostage_jax.specs":  # whose globals are fixed
+        return function.__defaults__, cells
     scope, names = function.__globals__, dict.fromkeys(_names(function.__code__))
     if not _READS_ELSEWHERE.isdisjoint(names):
         raise _Opaque
