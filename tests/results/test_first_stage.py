@@ -105,7 +105,10 @@ def test_a_kink_is_refused_but_a_smooth_branch_is_not():
     with pytest.raises(ts.SpecError, match="derivative of psi jumps"):
         scalar(lambda y, b, t: jnp.maximum(y, t) - b).first_stage_test()
     fit = scalar(lambda y, b, t: jnp.where(y > t, (y - t) ** 2, 0) - b)
-    assert fit.first_stage_test()["p"].item() < 1e-4
+    # The sensitivity is −2 mean (y − θ)₊, whose own slope in θ is 2 P(y > θ).
+    excess = np.maximum(TRIAL["y"] - 2 - HISTORY["y"].mean(), 0)
+    variance = 4 * (excess.var() + (excess > 0).mean() ** 2 * HISTORY["y"].var()) / 120
+    assert_allclose(fit.sensitivity_summary().iloc[0], [-2 * excess.mean(), np.sqrt(variance)])
 
 
 def test_one_stage_has_no_first_stage():
