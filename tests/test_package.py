@@ -38,6 +38,6 @@ def test_version_and_usage(tmp_path):
     assert "Traceback" not in result.stderr
 
 
-@pytest.mark.parametrize("module", [ts, ts.specs, ts.studies])
+@pytest.mark.parametrize("module", [ts, ts.random, ts.specs, ts.studies])
 def test_nothing_is_public_by_accident(module):
     assert {name for name in vars(module) if not name.startswith("_")} == set(module.__all__)

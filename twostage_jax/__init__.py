@@ -23,7 +23,7 @@ from twostage_jax._tables.sample import Sample
 
 # isort: split
 # These are written on the interface above.
-from twostage_jax import specs, studies
+from twostage_jax import random, specs, studies
 from twostage_jax._recipes.calibration import regression_calibration
 from twostage_jax._recipes.ipw import ipw, ipw_missing
 from twostage_jax._recipes.procova import procova
@@ -53,6 +53,7 @@ __all__ = [
     "ipw_missing",
     "m_estimate",
     "procova",
+    "random",
     "regression_calibration",
     "simulate",
     "specs",

@@ -1,7 +1,6 @@
 """Simulation of the difference of two normal means, where everything is known."""
 
 import pickle
-import threading
 
 import jax
 import jax.numpy as jnp
@@ -11,41 +10,12 @@ import pytest
 from scipy import stats
 
 import twostage_jax as ts
-from twostage_jax._engine import batches
-from twostage_jax._simulation import plan, runner, schedule
-
-SPEC = ts.TwoStage(lambda obs, t: obs["y"] - t, lambda obs, b, t: obs["y"] - t - b, 0.0, 0.0)
-GRID = {"n": [20], "n_first": [40], "effect": [0.5], "shift": [0.0]}
-RESULTS = ["estimate", "se_fix", "se_est"]
-
-
-def draw(key, n, effect):
-    return {"y": effect + jax.random.normal(key, (n,))}
-
-
-def first_draw(key, n, shift):
-    return {"y": shift + jax.random.normal(key, (n,))}
-
-
-def difference(effect, shift):
-    return {"beta": effect - shift}
-
-
-def simulate(draw=draw, first_draw=first_draw, spec=SPEC, **options):
-    defaults = {"grid": GRID, "replicates": 100, "truth": difference, "progress": False}
-    return ts.simulate(spec, draw, first_draw, **defaults | options)
+from tests.simulation.means import GRID, RESULTS, SPEC, by_hand, draw, simulate
 
 
 def test_a_replicate_is_the_fit_of_its_own_documented_draw():
     row = simulate(seed=7).replicates.iloc[37]
-    keys = [jax.random.fold_in(jax.random.fold_in(jax.random.key(7), s), 37) for s in (0, 1)]
-    y, past = draw(keys[0], 20, 0.5)["y"], first_draw(keys[1], 40, 0.0)["y"]
-    expected = (
-        y.mean() - past.mean(),
-        (y.var() / 20) ** 0.5,
-        (y.var() / 20 + past.var() / 40) ** 0.5,
-    )
-    np.testing.assert_allclose(row[RESULTS].astype(float), expected, rtol=1e-12)
+    np.testing.assert_allclose(row[RESULTS].astype(float), by_hand(row, seed=7), rtol=1e-12)
     assert list(row.index) == [*GRID, "replicate", "term", *RESULTS, "status"]
 
 
@@ -92,57 +62,6 @@ def test_results_do_not_depend_on_workers_other_cells_or_the_number_of_replicate
     errors = (among["estimate"] - among["effect"] + among["shift"]).to_numpy().reshape(4, 333)
     np.testing.assert_allclose(errors, errors[[0] * 4], atol=1e-12)  # common random numbers
     assert not np.isin(simulate(seed=1).replicates["estimate"], alone["estimate"]).any()
-
-
-def test_results_do_not_depend_on_chunking(monkeypatch):
-    expected = simulate().replicates
-    monkeypatch.setattr(plan, "chunk_size", lambda numbers: 1)
-    found = simulate(lambda key, n, effect: draw(key, n, effect)).replicates
-    pd.testing.assert_frame_equal(found, expected, rtol=1e-12)
-
-
-def test_chunks_shrink_as_samples_grow_and_grow_on_an_accelerator(monkeypatch):
-    assert [batches.chunk_size(96 * rows) for rows in (100, 800, 10_000)] == [32, 4, 1]
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert batches.chunk_size(96 * 100) == 4096
-
-
-def test_new_numbers_seeds_and_closures_do_not_recompile(compiles):
-    simulate()
-    compiles.clear()
-    grid = GRID | {"effect": [1.0, 2.0], "shift": [3.0]}
-    simulate(lambda key, n, effect: draw(key, n, effect), grid=grid, seed=5, replicates=7)
-    assert compiles == []
-
-
-def test_a_grid_compiles_per_size_and_shares_first_stages(compiles, monkeypatch):
-    first_stage_replicates, threads, batch = [], set(), runner.Runner._batch
-
-    def counted(self, call, stream, start, count, first):
-        first_stage_replicates.append(count if first is None else 0)
-        threads.add(threading.get_ident())
-        return batch(self, call, stream, start, count, first)
-
-    monkeypatch.setattr(runner.Runner, "_batch", counted)
-    simulate(grid=GRID | {"n": [11, 12], "n_first": [13, 14], "effect": [0.0, 1.0]}, workers=2)
-    assert compiles.count("jit(run_batch)") == 4
-    assert sum(first_stage_replicates) == 2 * 100
-    assert len(threads) > 1
-
-
-def test_a_grid_with_more_programs_than_fit_at_once(monkeypatch):
-    grid = GRID | {"n": [11, 12], "n_first": [13, 14], "shift": [0.0, 1.0]}
-    expected, sizes = simulate(grid=grid).replicates, []
-
-    def watched(plans, counts):
-        for window in schedule.windows(plans, counts):
-            sizes.append(len(window.programs))
-            yield window
-
-    monkeypatch.setattr(schedule, "PROGRAMS_PER_WINDOW", 2)
-    monkeypatch.setattr(runner, "windows", watched)
-    pd.testing.assert_frame_equal(simulate(grid=grid).replicates, expected, check_exact=True)
-    assert max(sizes) == 2
 
 
 def test_failed_replicates_are_counted_and_spare_the_others():

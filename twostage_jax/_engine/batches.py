@@ -10,20 +10,31 @@ def available_cores() -> int:
     return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
-def batch_size() -> int:
-    """The most replicates in one call of a program."""
-    return 256 if jax.default_backend() == "cpu" else 4096
+def device_memory() -> int | None:
+    """The bytes that one accelerator offers, or None on a CPU."""
+    if jax.default_backend() == "cpu":
+        return None
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)
 
 
-def chunk_size(numbers: int) -> int:
+def chunk_size(numbers: int, most_on_cpu: int = 8) -> int:
     """How many replicates to vmap, if each works on about `numbers` float64 values.
 
     A CPU is fastest when the chunk stays in its cache; an accelerator when it has the most to do.
     """
-    if jax.default_backend() == "cpu":
-        return power_of_two(2**19 // numbers, 32)
-    memory = (jax.devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)
-    return power_of_two(memory // (64 * numbers), batch_size())
+    if (memory := device_memory()) is None:
+        return power_of_two(2**17 // numbers, most_on_cpu)
+    return power_of_two(memory // (64 * numbers), 4096)
+
+
+def slot_count(chunk: int, width: int) -> int:
+    """How many chunks one call of a program takes, if a replicate has `width` inputs or results."""
+    return power_of_two(scaled_for_device(2**17) // (chunk * width), max(1024 // chunk, 16))
+
+
+def scaled_for_device(on_a_core: int) -> int:
+    """An amount of work for one call, which should keep every device busy."""
+    return on_a_core * jax.local_device_count() * (1 if device_memory() is None else 64)
 
 
 def power_of_two(target: int, most: int) -> int:

@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from twostage_jax._engine.equations import Equations
 from twostage_jax._engine.linearise import Linearisation
 from twostage_jax._engine.status import Status, first_match
+from twostage_jax._engine.sums import dot
 
 TOLERANCE = 1e-9
 """The largest residual and step of a root, in standard errors."""
@@ -45,12 +46,12 @@ class Point(NamedTuple):
     @property
     def se(self) -> Array:
         basis = self.linear.basis.matrix
-        return jnp.sqrt(jnp.abs(jnp.sum(basis @ self.cov * basis, axis=1)))
+        return jnp.sqrt(jnp.abs(jnp.sum(dot(basis, self.cov) * basis, axis=1)))
 
     @property
     def magnitude(self) -> Array:
         """The size of the terms that cancel in each equation, which sets its rounding error."""
-        return jnp.abs(self.linear.jacobian) @ jnp.abs(self.x)
+        return dot(jnp.abs(self.linear.jacobian), jnp.abs(self.x))
 
     @property
     def fits_exactly(self) -> Array:
@@ -63,16 +64,21 @@ class Point(NamedTuple):
 
 
 def visit(equations: Equations, x: Array, linear: Linearisation) -> Point:
-    """Measure how far x is from a root."""
     n = equations.rows.count
-    residual, scale = equations.residual_and_scale(x)
-    point = Point.unvisited(x)._replace(
-        linear=linear, residual=residual, scale=scale, cov=equations.meat(x, linear.bread) / n
+    return judge(
+        x, linear, *equations.residual_and_scale(x), equations.meat(x, linear.bread) / n, n
     )
+
+
+def judge(
+    x: Array, linear: Linearisation, residual: Array, scale: Array, cov: Array, n: Array
+) -> Point:
+    """Measure how far x is from a root."""
+    point = Point.unvisited(x)._replace(linear=linear, residual=residual, scale=scale, cov=cov)
     rounding = 64 * EPS * point.magnitude
-    spread = jnp.abs(linear.inverse) @ scale
+    spread = dot(jnp.abs(linear.inverse), scale)
     # Rounding in a score moves the root as noise in the data does, in proportion to their sizes.
-    share = ratio(jnp.abs(linear.inverse) @ rounding, spread)
+    share = ratio(dot(jnp.abs(linear.inverse), rounding), spread)
     step_rounding = share * point.se * jnp.sqrt(n) + 4 * EPS * (spread + jnp.abs(x))
     return point._replace(
         residual_error=ratio(jnp.maximum(jnp.abs(residual) - rounding, 0), scale / jnp.sqrt(n)),
@@ -103,7 +109,16 @@ def is_saturated(equations: Equations, point: Point) -> Array:
     should follow (or are too small to tell), and halfway back to the origin they are far larger
     than it allows.
     """
-    near, far = (equations.residual(point.x * k) - point.residual for k in (1 + 1e-7, 0.5))
+    factors = jnp.array([1 + 1e-7, 0.5])
+
+    def probe(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        index, changes = state
+        change = equations.residual(point.x * factors[index]) - point.residual
+        return index + 1, jnp.array([changes[1], change])
+
+    # A loop, so that these passes are made only where some equation fits exactly.
+    initial = jnp.where(point.fits_exactly.any(), 0, 2), jnp.zeros((2, point.x.size))
+    near, far = lax.while_loop(lambda state: state[0] < 2, probe, initial)[1]
     expected = 1e-7 * point.linear.jacobian @ point.x
     ignores = jnp.abs(near - expected) > jnp.abs(expected) / 2 + 1e-10 * point.magnitude
     underflows = point.magnitude**2 == 0

@@ -1,70 +1,40 @@
 """One stage's estimating equations, with their derivatives by autodiff."""
 
-from collections.abc import Callable, Hashable
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from twostage_jax._engine.rows import Rows, sum_of_squares
-from twostage_jax._tracing.analysis import may_jump, used_inputs
-from twostage_jax._tracing.indices import trace_index_check
-from twostage_jax._tracing.traced import Traced, fingerprint, trace
+from twostage_jax._engine.row_function import RowFunction
+from twostage_jax._engine.rows import Rows
+from twostage_jax._engine.sums import row_product, row_sum, sum_of_squares
+from twostage_jax._tracing.bottleneck import find_bottleneck
+from twostage_jax._tracing.traced import Traced
 
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class RowFunction:
-    """`(columns of one row, x, theta) -> (scores, loss or None)`, on flat parameters.
-
-    `x` is what the stage solves for. `theta` is plugged in, and is empty in a first stage.
-    `index_check` takes the same arguments and says whether an index is out of range; it is None if
-    the function computes no index.
-    """
-
-    call: Traced
-    index_check: Traced | None
-    affine: bool = field(metadata={"static": True})
-    piecewise: bool = field(metadata={"static": True})
-    kinked: bool = field(metadata={"static": True})
-    has_loss: bool = field(metadata={"static": True})
-    derivative_key: Hashable = field(metadata={"static": True}, repr=False)
-
-    @classmethod
-    def analyse(cls, call: Traced, columns: Any, x: Any, theta: Any) -> "RowFunction":
-        """Find whether the scores are affine in `x`, and whether they or their slopes may jump."""
-
-        def slope(call: Traced, columns: Any, x: Array, theta: Array, along: Any) -> Array:
-            return jax.jvp(lambda x, theta: call(columns, x, theta)[0], (x, theta), along)[1]
-
-        def slope_in_x(call: Traced, columns: Any, x: Array, theta: Array, along: Any) -> Array:
-            return jax.jvp(lambda x: call(columns, x, theta)[0], (x,), (along,))[1]
-
-        x_index = len(jax.tree.leaves((call, columns)))
-        in_x, _ = trace(slope_in_x, call, columns, x, theta, x)
-        in_both, _ = trace(slope, call, columns, x, theta, (x, theta))
-        fixed = [False] * (len(in_both.captured) + x_index)
-        return cls(
-            call,
-            index_check=trace_index_check(call, columns, x, theta),
-            affine=not used_inputs(in_x.program.jaxpr)[len(in_x.captured) + x_index],
-            piecewise=may_jump(call.program.jaxpr, [False] * x_index + [True, True]),
-            kinked=may_jump(in_both.program.jaxpr, [*fixed, True, True, False, False]),
-            has_loss=call.program.out_tree.num_leaves == 2,
-            derivative_key=(in_both.program, fingerprint(in_both.captured)),
-        )
+_X, _THETA = -2, -1  # positions among a row function's inputs
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Equations:
-    """The weighted mean over rows of the scores u(row; x, θ), as a function of x."""
+    """The weighted mean over rows of the scores u(row; x, θ), as a function of x.
+
+    `filler` is a row in use, if some are not. It stands in for them, because a NaN would reach the
+    derivatives even with weight zero.
+
+    `quick` chooses `quick_newton` as the solver. Whoever sets it must retry a failure without it.
+    """
 
     function: RowFunction
     rows: Rows
+    filler: Any
     theta: Array
+    quick: bool = field(metadata={"static": True})
 
     def given(self, theta: Array) -> "Equations":
         return replace(self, theta=theta)
@@ -74,10 +44,21 @@ class Equations:
         return self._per_row(self.function.call, columns, weight, x)[0]
 
     def residual(self, x: Array) -> Array:
-        return self._mean(lambda c, w: w @ self.scores(c, w, x), x.size)
+        return self._mean(lambda c, w: row_sum(self.scores(c, w, x), w), x.size)
 
     def loss(self, x: Array) -> Array:
         return self._mean(lambda c, w: w @ self._per_row(self.function.call, c, w, x)[1], x.size)
+
+    def finite(self) -> Array:
+        """Whether the rows in use are."""
+
+        def shrunk_totals(columns: Any, weight: Array) -> list[Array]:
+            # A product is faster than a test of each value, and this one cannot overflow.
+            tiny = jnp.full_like(weight, 2.0**-100)
+            flat = self._by_row(lambda row: [*map(jnp.ravel, row)], columns, weight)
+            return [row_sum(column, tiny) for column in flat if column.size]
+
+        return jnp.isfinite(jnp.hstack([self.rows.count, *self._mean(shrunk_totals, 1)])).all()
 
     def misindexes(self, x: Array) -> Array | bool:
         if (check := self.function.index_check) is None:
@@ -89,37 +70,101 @@ class Equations:
 
         def moments(columns: Any, weight: Array) -> tuple[Array, Array]:
             scores = self.scores(columns, weight, x)
-            return weight @ scores, weight @ scores**2
+            return row_sum(scores, weight), row_sum(scores**2, weight)
 
         mean, mean_square = self._mean(moments, x.size)
         return mean, jnp.sqrt(jax.lax.stop_gradient(mean_square))
 
-    def jacobian(self, x: Array, basis: Array) -> Array:
-        """The Jacobian in x, times `basis`: Q0 or Q2 when the basis is the identity."""
-        return self._derivative(lambda c, w, z: self.scores(c, w, x + basis @ z), x.size, x.size)
+    def residual_and_meat(self, x: Array) -> tuple[Array, Array]:
+        """The means of u and of uuᵀ, as if every weight were a frequency."""
 
-    def row_jacobians(self, columns: Any, weight: Array, x: Array, basis: Array) -> Array:
-        """The same for each row of a block."""
-        return jax.jacfwd(lambda z: self.scores(columns, weight, x + basis @ z))(jnp.zeros(x.size))
+        def moments(columns: Any, weight: Array) -> tuple[Array, Array]:
+            scores = self.scores(columns, weight, x)
+            return row_sum(scores, weight), sum_of_squares(scores, weight)
+
+        return self._mean(moments, x.size)
+
+    def meat(self, x: Array, bread: Array) -> Array:
+        """The mean of (Bu)(Bu)ᵀ for B = `bread`, which keeps digits that B uuᵀ Bᵀ can lose."""
+        return self._mean(lambda c, w: sum_of_squares(self.scores(c, w, x) @ bread.T, w), x.size)
+
+    def jacobian(self, x: Array, basis: Array | None) -> Array:
+        """The Jacobian in x, times `basis`: Q0 or Q2 without one."""
+        return self._derivative(x, _X, basis)
 
     def theta_jacobian(self, x: Array) -> Array:
         """The Jacobian in θ: Q1."""
-        return self._derivative(
-            lambda c, w, z: self.given(self.theta + z).scores(c, w, x), x.size, self.theta.size
-        )
+        return self._derivative(x, _THETA, None)
 
-    def meat(self, x: Array, bread: Array) -> Array:
-        """The mean of (Bu)(Bu)ᵀ for B = `bread`, as if every weight were a frequency."""
-        return self._mean(lambda c, w: sum_of_squares(self.scores(c, w, x) @ bread.T, w), x.size)
+    def row_jacobians(self, columns: Any, weight: Array, x: Array, basis: Array) -> Array:
+        """The Jacobian in x of each row of a block, times `basis`."""
+        return jax.jacfwd(lambda z: self.scores(columns, weight, x + basis @ z))(jnp.zeros(x.size))
 
     def _per_row(self, one_row: Traced, columns: Any, weight: Array, x: Array) -> Any:
-        return jax.vmap(lambda row: one_row(row, x, self.theta), axis_size=len(weight))(columns)
+        return self._by_row(lambda row: one_row(row, x, self.theta), columns, weight)
 
-    def _derivative(self, scores: Callable[..., Array], outputs: int, inputs: int) -> Array:
+    def _derivative(self, x: Array, position: int, basis: Array | None) -> Array:
+        call, point = self.function.call, [x, self.theta][position]
+        split = find_bottleneck(call.program.jaxpr, position)
+
+        def inputs(row: Any, moved: Array = point) -> list[Any]:
+            values = [*call.captured, *row, x, self.theta]
+            values[position] = moved
+            return values
+
+        def forward(of_row: Callable[[Any, Array], Array], columns: Any, weight: Array) -> Array:
+            def slopes(row: Any) -> Array:
+                def along(direction: Array) -> Array:
+                    return jax.jvp(partial(of_row, row), [point], [direction])[1]
+
+                return jax.vmap(along)(jnp.eye(point.size) if basis is None else basis.T).ravel()
+
+            return row_sum(self._by_row(slopes, columns, weight), weight).reshape(-1, x.size).T
+
+        if split is None:
+
+            def whole(row: Any, moved: Array) -> Array:
+                return call(*inputs(row, moved)[len(call.captured) :])[0]
+
+            return self._mean(lambda c, w: forward(whole, c, w), x.size * point.size)
+
+        def factors(row: Any) -> list[tuple[Array, Array]]:
+            """For each part s, ∂u/∂sᵀ and ∂s/∂xᵀ."""
+            parts = split.parts(inputs(row))
+
+            def pair(i: int) -> tuple[Array, Array]:
+                def after(part: Array) -> Array:
+                    return split.output(inputs(row), [*parts[:i], part, *parts[i + 1 :]])
+
+                def before(moved: Array) -> Array:
+                    return split.parts(inputs(row, moved))[i].ravel()
+
+                return jax.jacfwd(after)(parts[i]).reshape(x.size, -1).T, jax.jacrev(before)(point)
+
+            return [pair(i) for i in range(len(parts))]
+
+        def direct(row: Any, moved: Array) -> Array:
+            return split.output(inputs(row, moved), split.parts(inputs(row)))
+
         def of_block(columns: Any, weight: Array) -> Array:
-            return jax.jacfwd(lambda z: weight @ scores(columns, weight, z))(jnp.zeros(inputs))
+            total = forward(direct, columns, weight) if split.bypassed else jnp.zeros(())
+            for left, right in self._by_row(factors, columns, weight):
+                right = right.reshape(-1, point.size)
+                along = right if basis is None else right @ basis
+                total += row_product(left.reshape(-1, x.size), along, weight.repeat(left.shape[1]))
+            return total
 
-        return self._mean(of_block, outputs * inputs)
+        return self._mean(of_block, max(x.size, point.size) * split.width)
 
     def _mean(self, of_block: Callable[[Any, Array], Any], width: int) -> Any:
-        return jax.tree.map(lambda t: t / self.rows.count, self.rows.total(of_block, width))
+        read = sum(math.prod(column.shape[1:]) for column in self.rows.columns)
+        total = self.rows.total(of_block, max(width, read))
+        return jax.tree.map(lambda t: t / self.rows.count, total)
+
+    def _by_row(self, of_row: Callable[[Any], Any], columns: Any, weight: Array) -> Any:
+        def filled(row: Any, weight: Array) -> Any:
+            if self.filler is None:
+                return row
+            return jax.tree.map(partial(jnp.where, weight != 0), row, self.filler)
+
+        return jax.vmap(lambda row, weight: of_row(filled(row, weight)))(columns, weight)

@@ -46,7 +46,7 @@ def meat(given: StageInput, fitted: Fitted) -> Array:
     """Ω or Q3: the matrix M for which the stage's covariance is Q⁻¹MQ⁻ᵀ / n."""
     estimate, equations = fitted.stage.estimate, fitted.equations
     if given.plain:
-        return equations.meat(estimate.value, jnp.eye(estimate.value.size))
+        return equations.residual_and_meat(estimate.value)[1]
     scores = fitted.influence.times(equations.jacobian(estimate.value, estimate.basis))
     return equations.rows.count * scores.covariance()
 

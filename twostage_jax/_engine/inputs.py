@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from twostage_jax._engine.equations import Equations, RowFunction
+from twostage_jax._engine.equations import Equations
+from twostage_jax._engine.row_function import RowFunction
 from twostage_jax._engine.rows import Rows
 from twostage_jax._engine.sampling import Sampling
 
@@ -23,10 +24,17 @@ class StageInput:
     start: Array
     size: int = field(metadata={"static": True})
     correction: str = field(metadata={"static": True})
+    quick: bool = field(default=False, metadata={"static": True})
 
     def equations(self) -> Equations:
-        rows = self.sampling.weighted(Rows.select(self.columns, self.size, self.mask))
-        return Equations(self.function, rows, theta=jnp.zeros(0))
+        """Any value but 0 or 1 in the mask makes a weight NaN, and so a failure."""
+        weight, filler = jnp.ones(self.size), None
+        if self.mask is not None:
+            used = self.mask == 1
+            weight = jnp.where(used | (self.mask == 0), used, jnp.nan)
+            filler = jax.tree.map(lambda column: column[jnp.argmax(used)], self.columns)
+        rows = self.sampling.weighted(Rows(self.columns, weight))
+        return Equations(self.function, rows, filler, jnp.zeros(0), self.quick)
 
     @property
     def plain(self) -> bool:

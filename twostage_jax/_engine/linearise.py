@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import lu_factor, lu_solve, solve_triangular
+from jax.scipy.linalg import solve_triangular
 
 from twostage_jax._engine.equations import Equations
+from twostage_jax._engine.sums import dot
 
 REBASE_ABOVE = 1e6
 SINGULAR_ABOVE = 1e13
@@ -46,7 +47,7 @@ class Linearisation(NamedTuple):
 
     @property
     def inverse(self) -> Array:
-        return self.basis.matrix @ self.bread
+        return dot(self.basis.matrix, self.bread)
 
     @property
     def condition(self) -> Array:
@@ -66,7 +67,7 @@ class Linearisation(NamedTuple):
         return self.basis.fitted | (self.condition <= REBASE_ABOVE)
 
     def solve(self, residual: Array) -> Array:
-        return self.basis.matrix @ (self.bread @ residual)
+        return dot(self.basis.matrix, dot(self.bread, residual))
 
     def next_basis(self) -> Basis:
         """The basis for the next Jacobian: the identity unless this one is ill conditioned."""
@@ -82,9 +83,15 @@ def linearise(equations: Equations, x: Array, basis: Basis) -> Linearisation:
     residual, scale = equations.residual_and_scale(x)
     along_basis = equations.jacobian(x, basis.matrix)
     jacobian = along_basis @ basis.inverse
+    return Linearisation(residual, jacobian, basis, *invert(along_basis, jacobian, x, scale))
+
+
+def invert(along_basis: Array, jacobian: Array, x: Array, scale: Array) -> tuple[Array, Array]:
+    """The inverse of JT, and the U of its LU factors. `scale` is the size of each score."""
     # Each equation is divided by its own size, so that pivots do not depend on units.
-    size = lax.stop_gradient(scale + jnp.abs(jacobian) @ jnp.abs(x))
+    size = lax.stop_gradient(scale + jnp.sum(jnp.abs(jacobian * x), axis=1))
     size = jnp.where(size > 0, size, 1.0)
-    factors = lu_factor(along_basis / size[:, None])
-    bread = lu_solve(factors, jnp.diag(1 / size))
-    return Linearisation(residual, jacobian, basis, bread, jnp.triu(factors[0]))
+    # Eliminating the identity alongside spares a permutation, which XLA builds in a slow loop.
+    factors = lax.linalg.lu(jnp.hstack([along_basis, jnp.eye(x.size)]) / size[:, None])[0]
+    upper, eliminated = jnp.split(factors, 2, axis=1)
+    return solve_triangular(upper, eliminated), jnp.triu(upper)

@@ -10,6 +10,7 @@ from twostage_jax._engine.convergence import Point
 from twostage_jax._engine.damping import keeps, signs_to_keep
 from twostage_jax._engine.equations import Equations
 from twostage_jax._engine.newton import affine_newton, damped_newton
+from twostage_jax._engine.quick import quick_newton
 from twostage_jax._engine.status import Status, fail_if
 
 LBFGS_ITERATIONS = 500
@@ -33,6 +34,8 @@ class _Attempt(NamedTuple):
 
 def find_root(equations: Equations, start: Array) -> tuple[Point, Array]:
     """Newton from `start`; failing that, each of the other `_attempts` until one succeeds."""
+    if equations.quick:
+        return _only_minima(equations, *quick_newton(equations, start))
     if equations.function.affine:
         return _only_minima(equations, *affine_newton(equations, start))
     signs = signs_to_keep(equations, start)

@@ -23,31 +23,10 @@ class Rows:
     columns: Any
     weight: Array
 
-    @classmethod
-    def select(cls, columns: Any, size: int, mask: Array | None) -> "Rows":
-        """The rows where `mask` is 1. Any value but 0 or 1 makes the weight NaN, and so a failure.
-
-        The other rows are overwritten with a selected one, because a NaN would reach the
-        derivatives even with weight zero.
-        """
-        if mask is None:
-            return cls(columns, jnp.ones(size))
-        used = mask == 1
-        filler = jnp.argmax(used)
-
-        def fill(column: Array) -> Array:
-            keep = jnp.expand_dims(used, range(1, column.ndim))
-            return jnp.where(keep, column, column[filler][None])
-
-        return cls(jax.tree.map(fill, columns), jnp.where(used | (mask == 0), used, jnp.nan))
-
     @property
     def count(self) -> Array:
         """The sample size n, to which sampling weights are scaled to add up."""
         return self.weight.sum()
-
-    def finite(self) -> Array:
-        return jnp.array([jnp.isfinite(c).all() for c in jax.tree.leaves(self)]).all()
 
     def total(self, of_block: Callable[[Any, Array], T], width: int) -> T:
         """Add up `of_block(columns, weight)` over blocks of rows."""
@@ -94,8 +73,3 @@ class Rows:
     def _blocks(self, width: int) -> int:
         budget = 2**18 if jax.default_backend() == "cpu" else 2**26
         return -(-len(self.weight) // max(budget // width, 64))
-
-
-def sum_of_squares(values: Array, weight: Array) -> Array:
-    """Σ vᵢvᵢᵀ over the independent units of a block: the meat of every sandwich."""
-    return (weight[:, None] * values).T @ values

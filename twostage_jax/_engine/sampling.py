@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from twostage_jax._engine.rows import Rows, sum_of_squares
+from twostage_jax._engine.rows import Rows
+from twostage_jax._engine.sums import dot, row_product, rows_times, sum_of_squares
 
 
 @jax.tree_util.register_dataclass
@@ -60,7 +61,7 @@ class Sampling:
 
 
 class ByUnit(NamedTuple):
-    """A vector for each independent unit, computed a block at a time by `of_block(columns)`.
+    """A vector for each independent unit, `matrix` times `of_block(columns)`, a block at a time.
 
     The weight of `units` says how many times each one is repeated.
     """
@@ -68,6 +69,7 @@ class ByUnit(NamedTuple):
     units: Rows
     of_block: Callable[[Any], Array]
     width: int
+    matrix: Array | None = None
 
     @classmethod
     def stored(cls, values: Array, repeats: Array) -> "ByUnit":
@@ -75,34 +77,36 @@ class ByUnit(NamedTuple):
 
     def times(self, matrix: Array) -> "ByUnit":
         """Each unit's vector, multiplied by `matrix` on the left."""
-        return self._replace(of_block=lambda block: self.of_block(block) @ matrix.T)
+        return self._replace(matrix=matrix if self.matrix is None else dot(matrix, self.matrix))
 
     def plus(self, other: "ByUnit") -> "ByUnit":
         """`other` must have the same units."""
         both = self._beside(other)
-        return ByUnit(
-            both, lambda b: self.of_block(b[0]) + other.of_block(b[1]), self.width + other.width
-        )
+        return ByUnit(both, lambda b: self._at(b[0]) + other._at(b[1]), self.width + other.width)
 
     def values(self) -> Array:
-        return self.units.map(self.of_block, self.width)
+        return self.units.map(self._at, self.width)
 
     def covariance(self) -> Array:
-        return self.units.total(lambda b, w: sum_of_squares(self.of_block(b), w), self.width)
+        return self.units.total(lambda b, w: sum_of_squares(self._at(b), w), self.width)
 
     def covariance_with(self, other: "ByUnit") -> Array:
         """`other` must have the same units."""
         return self._beside(other).total(
-            lambda b, w: (w[:, None] * self.of_block(b[0])).T @ other.of_block(b[1]),
+            lambda b, w: row_product(self._at(b[0]), other._at(b[1]), w),
             self.width + other.width,
         )
+
+    def _at(self, block: Any) -> Array:
+        values = self.of_block(block)
+        return values if self.matrix is None else rows_times(values, self.matrix.T)
 
     def _beside(self, other: "ByUnit") -> Rows:
         return Rows((self.units.columns, other.units.columns), self.units.weight)
 
 
 OfRows = Callable[[Any, Array], Array]
-"""`(columns, weight)` of a block to values with a row each; `weight` only gives their number."""
+"""`(columns, weight)` of a block to values with a row each, not yet weighted."""
 
 
 def by_unit(rows: Rows, sampling: Sampling, of_rows: OfRows, width: int) -> ByUnit:

@@ -14,6 +14,7 @@ from twostage_jax._engine.influence import Fitted, fit_stage
 from twostage_jax._engine.inputs import Problem, StageInput
 from twostage_jax._engine.stage import Estimate, Stage, from_basis, nan_if_failed
 from twostage_jax._engine.status import Status, fail_if
+from twostage_jax._engine.sums import dot
 
 
 class SecondStage(NamedTuple):
@@ -54,7 +55,7 @@ def solve_problem(problem: Problem) -> Solved:
     result = _independent(first.stage.estimate, second)
     if problem.shared:
         # The stages' units line up, so each unit's two parts are added before squaring.
-        transfer = result.sensitivity @ first.stage.estimate.basis
+        transfer = dot(result.sensitivity, first.stage.estimate.basis)
         total = second.influence.plus(first.influence.times(transfer))
         result = result._replace(
             cov_est=total.covariance(), cov_with_theta=total.covariance_with(first.influence)
@@ -71,7 +72,7 @@ def _independent(first: Estimate, second: Fitted) -> SecondStage:
     """No unit is in both samples, so V_est = V_fix + κ Q0⁻¹ Q1 V_θ Q1ᵀ Q0⁻ᵀ."""
     stage = second.stage
     q1 = second.equations.theta_jacobian(stage.estimate.value)
-    sensitivity = -stage.point.linear.bread @ q1
-    transfer = sensitivity @ first.basis
+    sensitivity = -dot(stage.point.linear.bread, q1)
+    transfer = dot(sensitivity, first.basis)
     cov_est = stage.estimate.cov + from_basis(transfer, first.cov)
     return SecondStage(stage, q1, sensitivity, cov_est, transfer @ first.cov)

@@ -12,6 +12,7 @@ from twostage_jax._engine.linearise import linearise
 from twostage_jax._engine.restarts import find_root
 from twostage_jax._engine.smoothness import jumps
 from twostage_jax._engine.status import Status, fail_if, first_match
+from twostage_jax._engine.sums import dot
 
 
 class Estimate(NamedTuple):
@@ -40,7 +41,7 @@ class Stage(NamedTuple):
 
 def from_basis(basis: Any, cov: Any) -> Any:
     """A covariance in a basis, as an exactly symmetric one; NumPy arrays stay NumPy arrays."""
-    product = basis @ cov @ basis.T
+    product = dot(dot(basis, cov), basis.T)
     return (product + product.T) / 2
 
 
@@ -59,7 +60,7 @@ def solve_stage(equations: Equations, start: Array, first: Estimate | None = Non
         status = fail_if(status, jumps(*inputs), Status.NOT_SMOOTH)
     status = first_match(
         (jnp.round(equations.rows.count) <= start.size, Status.TOO_FEW_ROWS),
-        (~equations.rows.finite(), Status.NON_FINITE),
+        (~equations.finite(), Status.NON_FINITE),
         (lax.stop_gradient(equations).misindexes(lax.stop_gradient(root)), Status.BAD_INDEX),
         default=status,
     )

@@ -3,6 +3,7 @@
 import difflib
 import inspect
 import itertools
+import math
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,9 +15,12 @@ import pandas as pd
 
 from twostage_jax._errors import SpecError, listing, suggestion
 from twostage_jax._layout import check_distinct
+from twostage_jax._memory import check_memory
 from twostage_jax._options import check_function, is_number, whole_number
 
 Cell = Mapping[str, Any]
+
+_BYTES_PER_CELL = 4000  # its plan and its rows of the summary
 
 
 @dataclass(frozen=True)
@@ -102,13 +106,23 @@ def identity(cell: Cell, columns: Iterable[str]) -> Hashable:
     return tuple((name, cell[name], repr(cell[name])) for name in columns)
 
 
+def as_cell_table(cells: Sequence[Cell]) -> pd.DataFrame:
+    """A row per cell, in which None stays None."""
+    columns = {name: [cell[name] for cell in cells] for name in (cells[0] if cells else ())}
+    return pd.DataFrame(
+        {
+            name: pd.Series(values, dtype=object if any(v is None for v in values) else None)
+            for name, values in columns.items()
+        }
+    )
+
+
 def _table(grid: Any) -> pd.DataFrame:
     if isinstance(grid, Mapping):
-        rows = list(itertools.product(*map(_choices, grid.values())))
-        grid = pd.DataFrame(rows, columns=list(grid), dtype=object)
-        for name, column in list(grid.items()):
-            if not any(value is None for value in column):
-                grid[name] = pd.Series(column.tolist())
+        choices = [_choices(values) for values in grid.values()]
+        count = math.prod(map(len, choices))
+        check_memory(count * _BYTES_PER_CELL, f"A grid of {count:,} cells", "Give fewer values.")
+        grid = as_cell_table([dict(zip(grid, r, strict=True)) for r in itertools.product(*choices)])
     if not isinstance(grid, pd.DataFrame):
         raise SpecError('grid must be a dict such as {"n": [100, 400]}, or a DataFrame of cells.')
     if grid.empty:

@@ -1,23 +1,27 @@
 """Trace each cell's draws, bound to the spec. Cells that differ only in numbers share a trace."""
 
+import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from twostage_jax._engine.batches import chunk_size
+from twostage_jax._engine.batches import chunk_size, slot_count
 from twostage_jax._errors import SpecError
 from twostage_jax._explain import check_indices, explained
 from twostage_jax._layout import Layout
-from twostage_jax._simulation.grid import Cell, Grid, identity
-from twostage_jax._simulation.sweep import Sweep, root_key
+from twostage_jax._simulation.grid import Cell, identity
+from twostage_jax._simulation.keys import as_keys
+from twostage_jax._simulation.sweep import Sweep, first_stage_width
 from twostage_jax._spec.binding import Bound, bind
 from twostage_jax._spec.two_stage import TwoStage, bind_stages, stage_specs
 from twostage_jax._tables.table import Table, as_table
 from twostage_jax._tracing.analysis import largest_array, used_inputs
-from twostage_jax._tracing.traced import trace
+from twostage_jax._tracing.digest import digest
+from twostage_jax._tracing.traced import Interned, fingerprint, trace
 
 
 class Draw(NamedTuple):
@@ -33,15 +37,45 @@ class Draw(NamedTuple):
         return [self.size, *(name for name in self.columns if name != "n")]
 
 
+@dataclass(frozen=True, eq=False)
+class Program:
+    """A sweep and its `stages`, as shapes. One replicate works on about `numbers` values.
+
+    It `reads` these traced columns of the grid, in this order.
+    """
+
+    sweep: Sweep
+    stages: tuple[Bound, ...]
+    reads: tuple[str, ...]
+    first_width: int
+    largest_array: int
+    numbers: int
+
+    @property
+    def layout(self) -> Layout:
+        return self.stages[-1].layout
+
+    @cached_property
+    def key(self) -> Hashable:
+        """Equal for programs that compile to the same code."""
+        return Interned.of((jax.tree.structure(self.sweep), self.first_width))
+
+    @cached_property
+    def digest(self) -> str:
+        prepare, functions = self.sweep.prepare, [stage.input.function for stage in self.stages]
+        equations = [(f.call.program.key, f.derivative_key[0].key) for f in functions]
+        structure = str(prepare.program.out_tree)
+        captured = fingerprint(prepare.captured)
+        return digest(prepare.program.key, captured, structure, equations, self.reads)
+
+
 class Call(NamedTuple):
     """A program with one cell's numbers. Calls with the same `identity` give the same results."""
 
-    sweep: Sweep
-    values: dict[str, Any]
+    program: Program
+    values: tuple[float, ...]
     identity: Hashable
-    layout: Layout
     rows: int
-    largest_array: int
 
 
 class Plan(NamedTuple):
@@ -54,24 +88,33 @@ class Plan(NamedTuple):
     def calls(self) -> list[Call]:
         return [call for call in self if call is not None]
 
+    @property
+    def digest(self) -> str:
+        """What is computed, apart from the cell's numbers. It is the same in any process."""
+        return " ".join(call.program.digest for call in self.calls)
+
 
 @dataclass(frozen=True)
 class Planner:
+    """`traced` are the grid's columns that vary without recompiling."""
+
     spec: TwoStage
     draw: Draw
     first_draw: Draw | None
     first_rows: str | None
     second_rows: str | None
     correction: str
-    grid: Grid
+    traced: frozenset[str]
     memo: dict[Hashable, Any]
 
     @property
     def draws(self) -> list[Draw]:
         return [draw for draw in (self.first_draw, self.draw) if draw is not None]
 
-    def plan(self, cell: Cell) -> Plan:
-        phi, psi = stage_specs(self.spec, self.correction)
+    def plan(self, cell: Cell, large: bool = False) -> Plan:
+        """In a `large` draw for true values, no correction is worth its time."""
+        correction = "HC0" if large else self.correction
+        phi, psi = stage_specs(self.spec, correction)
 
         def first_of(table: Table) -> Table:
             return table.where(self.first_rows, "first_rows")
@@ -79,41 +122,28 @@ class Planner:
         def second_of(table: Table) -> Table:
             return table.where(self.second_rows, "second_rows")
 
-        if self.first_draw is None:
-            both = self._call(
-                self.draw,
-                cell,
-                None,
-                lambda t: bind_stages((phi, psi), self.memo, first_of(t), second_of(t)),
-            )
-            return Plan(None, both)
-        first = self._call(
-            self.first_draw, cell, None, lambda t: (bind(phi, first_of(t), None, self.memo),)
-        )
-        theta = first.layout
-        second = self._call(
-            self.draw, cell, theta, lambda t: (bind(psi, second_of(t), theta, self.memo),)
-        )
-        return Plan(first, second)
+        def call(draw: Draw, theta: Layout | None, bind_table: Callable[[Table], Any]) -> Call:
+            rows, traced = cell[draw.size], self.traced
+            # Floats even if whole: JAX's integer 10**-1 is garbage, and 1 must not differ from 1.0.
+            values = {name: np.float64(cell[name]) for name in sorted(traced & {*draw.columns})}
+            static = {name: cell[name] for name in draw.columns if name not in traced}
+            if "n" in static:
+                static["n"] = rows
+            key = (draw.name, rows, identity(static, static), tuple(values), theta, correction)
+            if key not in self.memo:
+                self.memo[key] = _trace(draw, rows, static, values, theta, bind_table)
+            numbers = tuple(values.values())
+            return Call(self.memo[key], numbers, identity(cell, draw.depends_on), rows)
 
-    def _call(
-        self,
-        draw: Draw,
-        cell: Cell,
-        theta: Layout | None,
-        bind_table: Callable[[Table], tuple[Bound, ...]],
-    ) -> Call:
-        rows, traced = cell[draw.size], self.grid.traced
-        # Floats even if whole: JAX's integer 10**-1 is garbage, and 1 must not differ from 1.0.
-        values = {name: np.float64(cell[name]) for name in draw.columns if name in traced}
-        static = {name: cell[name] for name in draw.columns if name not in traced}
-        if "n" in static:
-            static["n"] = rows
-        key = (draw.name, rows, identity(static, static), tuple(values), theta, self.correction)
-        if key not in self.memo:
-            self.memo[key] = _trace(draw, rows, static, values, bind_table)
-        sweep, layout, largest = self.memo[key]
-        return Call(sweep, values, identity(cell, draw.depends_on), layout, rows, largest)
+        def bind_both(table: Table) -> tuple[Bound, ...]:
+            return bind_stages((phi, psi), self.memo, first_of(table), second_of(table))
+
+        if self.first_draw is None:
+            return Plan(None, call(self.draw, None, bind_both))
+        first = call(self.first_draw, None, lambda t: (bind(phi, first_of(t), None, self.memo),))
+        theta = first.program.layout
+        second = call(self.draw, theta, lambda t: (bind(psi, second_of(t), theta, self.memo),))
+        return Plan(first, second)
 
 
 def _trace(
@@ -121,17 +151,18 @@ def _trace(
     rows: int,
     static: dict[str, Any],
     values: dict[str, Any],
+    theta: Layout | None,
     bind_table: Callable[[Table], tuple[Bound, ...]],
-) -> tuple[Sweep, Layout, int]:
+) -> Program:
     context = f"It was called with n={rows}, and must return a pytree of arrays, such as a dict."
     if values:
         context += (
             " Numbers from the grid are traced float64: name any that must be plain in static=."
         )
 
-    def prepare(key: jax.Array, values: dict[str, Any]) -> tuple[Bound, ...]:
+    def prepare(key: jax.Array, *numbers: Any) -> tuple[Bound, ...]:
         with explained(draw.name, context):
-            data = draw.function(key, **static, **values)
+            data = draw.function(key, **static, **dict(zip(values, numbers, strict=True)))
         table = as_table(data, f"the sample from {draw.name}")
         if table.size != rows:
             raise SpecError(
@@ -140,7 +171,7 @@ def _trace(
             )
         return bind_table(table)
 
-    prepared, stages = trace(prepare, root_key(0), values)
+    prepared, stages = trace(prepare, as_keys(np.zeros(2, np.uint32)), *values.values())
     check_indices(draw.name, prepared)
     jaxpr = prepared.program.jaxpr
     if not used_inputs(jaxpr)[len(prepared.captured)]:
@@ -149,6 +180,12 @@ def _trace(
             "jax.random and the key, not with NumPy's generators."
         )
     largest = largest_array(jaxpr)
-    widest = max(len(stage.layout.labels) for stage in stages)
-    sweep = Sweep(prepared, chunk_size(rows * widest**2 + 4 * largest))
-    return sweep, stages[-1].layout, largest
+    first_width = first_stage_width(len(theta.labels)) if theta else 0
+    size = max(len(stage.layout.labels) for stage in stages)
+    data = max(sum(math.prod(c.shape) for c in stage.input.columns) for stage in stages)
+    numbers = data + largest + rows * size + 16 * size**2 + first_width
+    chunk = chunk_size(numbers)
+    slots = slot_count(chunk, max(first_width, first_stage_width(size)))
+    return Program(
+        Sweep(prepared, chunk, slots), stages, tuple(values), first_width, largest, numbers
+    )

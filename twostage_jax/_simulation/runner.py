@@ -1,93 +1,100 @@
-"""Run the cells' programs on all cores. Compiled code releases the GIL, so threads will do."""
+"""Hand tasks to workers, and pass on their results as they finish."""
 
-import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from itertools import islice
 
-import jax
-import numpy as np
 from tqdm import tqdm
 
-from twostage_jax._simulation.plan import Call, Plan
-from twostage_jax._simulation.schedule import Task, windows
-from twostage_jax._simulation.sweep import Outcomes, blank_estimates, root_key, run_batch
-from twostage_jax._tracing.compiled import call_compiled
+from twostage_jax._simulation.calls import compile_program
+from twostage_jax._simulation.outcomes import Piece
+from twostage_jax._simulation.plan import Call, Planner
+from twostage_jax._simulation.remote import Courier
+from twostage_jax._simulation.schedule import groups, split
+from twostage_jax._simulation.tasks import Job, Task, run_task
 
-T = TypeVar("T")
-
-# Each sample has its own stream of keys: (second stage or the only sample, first stage).
-REPLICATE_STREAMS = (0, 1)
-TRUTH_STREAMS = (2, 3)
+Submitted = Future[list[Piece]]
 
 
 @dataclass(frozen=True)
 class Runner:
+    """Without an `executor`, tasks run on `workers` threads: compiled code releases the GIL."""
+
+    planner: Planner
     seed: int
     workers: int
+    executor: Executor | None
     progress: bool
 
     def run(
-        self, plans: Sequence[Plan], counts: Sequence[int], streams: tuple[int, int], title: str
-    ) -> list[Outcomes]:
-        """`counts[i]` replicates of each plan. A first stage in common is fitted once."""
-        results = [_allocate(plan, count) for plan, count in zip(plans, counts, strict=True)]
+        self,
+        jobs: Mapping[int, Job],
+        missing: Mapping[int, Sequence[range]],
+        keep: Callable[[list[Piece]], None],
+        title: str,
+    ) -> None:
+        """Run the `missing` replicates. `keep` gets what is new at least once a second."""
+        total = sum(job.replicates for job in jobs.values())
+        left = sum(len(replicates) for number in jobs for replicates in missing[number])
+        shown = self.progress and bool(jobs)
+        with ExitStack() as stack:
+            bar = tqdm(
+                total=total,
+                initial=total - left,
+                desc=title,
+                unit="fit",
+                smoothing=0,
+                disable=not shown,
+            )
+            stack.enter_context(bar)
+            pool = self.executor or stack.enter_context(ThreadPoolExecutor(self.workers))
+            submissions = self._submissions(pool, jobs, groups(jobs, missing))
+            for pieces in stack.enter_context(closing(_results(submissions, 2 * self.workers))):
+                keep(pieces)
+                bar.update(sum(piece.vectors[..., 0].size for piece in pieces))
 
-        def work(task: Task) -> Iterator[int]:
-            cells, start, count = task
-            common = plans[cells[0]].first
-            first = common and self._batch(common, streams[1], start, count, None)
-            for index in cells:
-                batch = self._batch(plans[index].second, streams[0], start, count, first)
-                for stored, new in zip(results[index], batch, strict=True):
-                    stored[start : start + count] = np.asarray(new)[:count]
-                yield count
-
-        shown = self.progress and bool(plans)
-        with tqdm(total=sum(counts), desc=title, unit="fit", smoothing=0, disable=not shown) as bar:
-            for window in windows(plans, counts):
-                bar.set_postfix_str("compiling")
-                self._map(self._compile, window.programs.values(), bar)
-                bar.set_postfix_str("")
-                self._map(work, window.tasks(plans, counts, self.workers), bar)
-        return results
-
-    def _compile(self, program: tuple[Call, Call | None]) -> Iterator[int]:
-        """Run a program on no replicates, so that different ones compile side by side."""
-        call, before = program
-        first = before and blank_estimates(len(before.layout.labels))
-        jax.block_until_ready(self._batch(call, 0, 0, 0, first))
-        yield 0
-
-    def _batch(self, call: Call, stream: int, start: int, count: int, first: Any) -> Any:
-        key, numbers = root_key(self.seed), map(np.int64, (stream, start, count))
-        return call_compiled(run_batch, call.sweep, key, *numbers, call.values, first)
-
-    def _map(self, work: Callable[[T], Iterator[int]], tasks: Iterable[T], bar: Any) -> None:
-        """Do the tasks on `workers` threads. `work` yields its progress, and can stop there."""
-        queue, lock, stop = iter(tasks), threading.Lock(), threading.Event()
-
-        def take() -> T | None:
-            with lock:
-                return None if stop.is_set() else next(queue, None)
-
-        def worker() -> None:
-            while (task := take()) is not None:
-                for done in work(task):
-                    with lock:
-                        bar.update(done)
-                    if stop.is_set():
-                        return
-
-        with ThreadPoolExecutor(self.workers) as pool:
-            try:
-                for future in as_completed([pool.submit(worker) for _ in range(self.workers)]):
-                    future.result()
-            finally:
-                stop.set()
+    def _submissions(
+        self, pool: Executor, jobs: Mapping[int, Job], work: list[Task]
+    ) -> Iterator[Submitted]:
+        local = isinstance(pool, ThreadPoolExecutor)
+        courier = None if local or not work else Courier(self.planner, self.seed)
+        compiled: set[object] = set()
+        for index, group in enumerate(work):
+            # Compile ahead, or every thread would wait for the one that compiles the next program.
+            for coming in work[index : index + self.workers] if local else ():
+                for call in (call for plan in coming.plans for call in plan.calls):
+                    if call.program.key not in compiled:
+                        compiled.add(call.program.key)
+                        yield pool.submit(_compile, call)
+            parts = 1 if self.workers == 1 else -(-4 * self.workers // len(work))
+            for task in split(group, parts):
+                if courier is None:
+                    yield pool.submit(run_task, task, self.seed)
+                else:
+                    yield courier.submit(pool, task, [jobs[n].cell for n in task.numbers])
 
 
-def _allocate(plan: Plan, count: int) -> Outcomes:
-    by_term = (np.empty((count, len(plan.second.layout.reported))) for _ in range(3))
-    return Outcomes._make([*by_term, np.empty(count, np.int8), np.empty(count)])
+def _compile(call: Call) -> list[Piece]:
+    compile_program(call)
+    return []
+
+
+def _results(submissions: Iterator[Submitted], most: int) -> Generator[list[Piece], None, None]:
+    """Keep `most` tasks in hand. If one fails, those that have succeeded still come first."""
+    pending: set[Submitted] = set()
+    try:
+        while True:
+            for future in islice(submissions, most - len(pending)):
+                pending.add(future)
+            if not pending:
+                return
+            done, pending = wait(pending, timeout=1, return_when=FIRST_COMPLETED)
+            failed = [future for future in done if future.cancelled() or future.exception()]
+            yield [piece for future in done.difference(failed) for piece in future.result()]
+            for future in failed:
+                future.result()
+    finally:
+        for future in pending:
+            future.cancel()

@@ -1,74 +1,53 @@
 """The order of work: cells that share programs run together, so that few compile twice."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 
-import jax
-
-from twostage_jax._engine.batches import batch_size, power_of_two
-from twostage_jax._simulation.plan import Call, Plan
+from twostage_jax._engine.batches import power_of_two, scaled_for_device
+from twostage_jax._simulation.tasks import Job, Task
 from twostage_jax._tracing.compiled import CAPACITY
 
-PROGRAMS_PER_WINDOW = CAPACITY // 2
-_ROWS_PER_TASK = 2**20
+SECOND_STAGES_AT_ONCE = CAPACITY // 3
+_CELLS_PER_TASK = 256
+_ROWS_PER_TASK = 2**26  # a few seconds on a core
+_VALUES_PER_TASK = 2**22
 
 
-class Task(NamedTuple):
-    """Consecutive replicates of the cells that have one first stage in common."""
+def groups(jobs: Mapping[int, Job], missing: Mapping[int, Sequence[range]]) -> list[Task]:
+    """The work left, as tasks of any length. The cells of each have one first program."""
+    order: dict[Hashable, int] = {}
+    members: dict[tuple[int, Hashable, bool, range], list[int]] = defaultdict(list)
+    for number, job in jobs.items():
+        window = order.setdefault(job.plan.second.program.key, len(order)) // SECOND_STAGES_AT_ONCE
+        for replicates in missing[number]:
+            members[window, job.plan.calls[0].program.key, job.large, replicates].append(number)
 
-    cells: list[int]
-    start: int
-    replicates: int
-
-
-@dataclass
-class Window:
-    """Cells whose programs all fit in the cache. Each program comes with the one that feeds it."""
-
-    programs: dict[Hashable, tuple[Call, Call | None]] = field(default_factory=dict)
-    groups: dict[Hashable, list[int]] = field(default_factory=lambda: defaultdict(list))
-
-    def tasks(self, plans: Sequence[Plan], counts: Sequence[int], workers: int) -> Iterator[Task]:
-        for cells in self.groups.values():
-            total, calls = counts[cells[0]], [call for i in cells for call in plans[i].calls]
-            share = total * len(self.groups) // (4 * workers)
-            rows = max(call.rows for call in calls)
-            wanted = power_of_two(min(share, _ROWS_PER_TASK // rows), batch_size())
-            # Whole chunks of every program, so that a replicate's place in its chunk never changes.
-            length = max(wanted, *(call.sweep.chunk for call in calls))
-            for start in range(0, total, length):
-                yield Task(cells, start, min(length, total - start))
+    found = []
+    for (*_, large, replicates), numbers in sorted(members.items(), key=lambda item: item[0][0]):
+        sharing: dict[Hashable, list[int]] = defaultdict(list)
+        for number in numbers:
+            sharing[jobs[number].plan.calls[0].identity].append(number)
+        numbers = [number for together in sharing.values() for number in together]
+        whole = Task(numbers, [jobs[number].plan for number in numbers], large, replicates)
+        # Few enough cells that the shortest task, of one chunk, is not too long.
+        most = len(numbers) * 4 * _longest(whole) // whole.chunk
+        size = max(min(most, _CELLS_PER_TASK), 1)
+        for part in (slice(i, i + size) for i in range(0, len(numbers), size)):
+            found.append(whole._replace(numbers=numbers[part], plans=whole.plans[part]))
+    return found
 
 
-def windows(plans: Sequence[Plan], counts: Sequence[int]) -> Iterator[Window]:
-    by_program: dict[Hashable, list[int]] = defaultdict(list)
-    for index, plan in enumerate(plans):
-        by_program[_program(plan.calls[0])].append(index)
-
-    window = Window()
-    for cells in by_program.values():
-        # Start afresh rather than part the cells that could share a first stage, if they fit.
-        if _overflows(window, [plans[index] for index in cells]):
-            yield window
-            window = Window()
-        for index in cells:
-            first, second = plans[index]
-            if _overflows(window, [plans[index]]):
-                yield window
-                window = Window()
-            if first is not None:
-                window.programs.setdefault(_program(first), (first, None))
-            window.programs.setdefault(_program(second), (second, first))
-            window.groups[first.identity if first else index, counts[index]].append(index)
-    yield window
+def split(group: Task, parts: int) -> Iterator[Task]:
+    """Tasks of bounded time and memory, and over half of `parts` if there are enough chunks."""
+    whole = group.replicates
+    length = max(power_of_two(2 * len(whole) // parts - 1, _longest(group)), group.chunk)
+    for start in range(whole.start - whole.start % length, whole.stop, length):
+        yield group._replace(
+            replicates=range(max(start, whole.start), min(start + length, whole.stop))
+        )
 
 
-def _overflows(window: Window, plans: Sequence[Plan]) -> bool:
-    needed = {_program(call) for plan in plans for call in plan.calls}
-    return bool(window.programs) and len(needed | window.programs.keys()) > PROGRAMS_PER_WINDOW
-
-
-def _program(call: Call) -> Hashable:
-    return jax.tree.structure(call.sweep)
+def _longest(task: Task) -> int:
+    programs = (plan.second.program for plan in task.plans)
+    values = sum(p.first_width + 3 * len(p.layout.reported) for p in programs)
+    return max(min(scaled_for_device(_ROWS_PER_TASK) // task.rows, _VALUES_PER_TASK // values), 1)

@@ -1,21 +1,27 @@
-"""`simulate`: check the request, plan each cell, run it, and attach the true values."""
+"""`simulate`: check the arguments, then plan the request and run it."""
 
+import os
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from twostage_jax._engine.batches import available_cores
 from twostage_jax._errors import SpecError
 from twostage_jax._options import check_fit_options, whole_number
 from twostage_jax._simulation.grid import as_grid, named_columns, warn_of_idle_columns
+from twostage_jax._simulation.outcomes import size_in_bytes
 from twostage_jax._simulation.plan import Draw, Planner
-from twostage_jax._simulation.runner import REPLICATE_STREAMS, TRUTH_STREAMS, Runner
-from twostage_jax._simulation.study import RESULT_COLUMNS, CellResult, Study
-from twostage_jax._simulation.truth import completed, given_truth, large_draw
+from twostage_jax._simulation.remote import as_executor
+from twostage_jax._simulation.request import plan_request, run_in_directory, run_in_memory
+from twostage_jax._simulation.resources import worker_count
+from twostage_jax._simulation.runner import Runner
+from twostage_jax._simulation.saved.directory import as_folder
+from twostage_jax._simulation.study import RESULT_COLUMNS, Study
 from twostage_jax._spec.two_stage import TwoStage
 from twostage_jax._tracing.memo import trace_memo
+
+_MOST_REPLICATES = 2**32
 
 
 def simulate(
@@ -32,6 +38,8 @@ def simulate(
     second_rows: str | None = None,
     correction: str = "HC0",
     df: float | None = None,
+    directory: str | os.PathLike[str] | None = None,
+    executor: Executor | None = None,
     workers: int | None = None,
     progress: bool = True,
 ) -> Study:
@@ -57,7 +65,11 @@ def simulate(
         second_rows: The same for the second stage.
         correction: As for `TwoStage.fit`.
         df: As for `TwoStage.fit`.
-        workers: Threads to run on; by default one per available core.
+        directory: Where to save replicates as they finish. The same call then resumes, and one
+            with more cells or replicates runs only those. `Study.load` reads it.
+        executor: A `concurrent.futures.Executor` or a Dask client to run on, in place of threads.
+        workers: Threads to run on; by default one per available core, as far as memory allows.
+            With an executor, about how many tasks it can run at once; by default 64.
         progress: Whether to show progress bars on standard error.
 
     Example:
@@ -76,8 +88,12 @@ def simulate(
     if not all(rows is None or isinstance(rows, str) for rows in (first_rows, second_rows)):
         raise SpecError("In a simulation, first_rows and second_rows name a key of the drawn data.")
     replicates = whole_number("replicates", replicates)
-    workers = available_cores() if workers is None else whole_number("workers", workers)
-    runner = Runner(whole_number("seed", seed, least=0), workers, progress)
+    seed = whole_number("seed", seed, least=0)
+    if replicates > _MOST_REPLICATES:
+        raise SpecError(f"replicates must be at most {_MOST_REPLICATES:,}, or keys would repeat.")
+    workers = None if workers is None else whole_number("workers", workers)
+    folder = None if directory is None else as_folder(directory)
+    executor = as_executor(executor)
 
     sizes = ["n"] if first_draw is None else ["n", "n_first"]
     design = as_grid(grid, static, sizes, RESULT_COLUMNS)
@@ -101,28 +117,15 @@ def simulate(
     # Everything that a trace can depend on, apart from the values that key it.
     objects = [v for cell in cells for v in cell.values() if not isinstance(v, int | float | str)]
     with trace_memo(vars(spec), draw, first_draw, first_rows, second_rows, objects) as memo:
-        planner = Planner(spec, second, first, first_rows, second_rows, correction, design, memo)
-        plans = [planner.plan(cell) for cell in cells]
-        terms = [plan.second.layout.terms for plan in plans]
-        all_terms = list(dict.fromkeys(term for cell_terms in terms for term in cell_terms))
-        truths = [
-            given_truth(truth, truth_columns, cell, cell_terms, all_terms)
-            for cell, cell_terms in zip(cells, terms, strict=True)
-        ]
-        needed = {
-            index: large_draw(planner, cells[index], plans[index])
-            for index, known in enumerate(truths)
-            if np.isnan(known.value).any()
-        }
-
-    large = {item.identity: item for item in needed.values()}
-    large_plans, blocks = [d.plan for d in large.values()], [d.blocks for d in large.values()]
-    outcomes = runner.run(plans, [replicates] * len(plans), REPLICATE_STREAMS, "simulating")
-    fitted = dict(
-        zip(large, runner.run(large_plans, blocks, TRUTH_STREAMS, "true values"), strict=True)
-    )
-    for index, item in needed.items():
-        truths[index] = completed(
-            truths[index], fitted[item.identity], outcomes[index], cells[index]
+        planner = Planner(
+            spec, second, first, first_rows, second_rows, correction, design.traced, memo
         )
-    return Study(design.table, list(map(CellResult, terms, outcomes, truths)), df)
+        request = plan_request(planner, cells, replicates, truth, truth_columns)
+
+    held = 0 if folder else size_in_bytes({i: job.extent for i, job in enumerate(request.jobs)})
+    remote = executor is not None and not isinstance(executor, ThreadPoolExecutor)
+    workers = worker_count(request.jobs, held, workers, remote)
+    runner = Runner(planner, seed, workers, executor, progress)
+    if folder is None:
+        return run_in_memory(request, design.table, df, runner)
+    return run_in_directory(request, design.table, df, runner, folder)

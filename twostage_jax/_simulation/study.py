@@ -1,16 +1,28 @@
 """The result of a simulation."""
 
 import functools
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from twostage_jax._memory import check_memory
+from twostage_jax._options import check_level
 from twostage_jax._results.intervals import VARIANCES
-from twostage_jax._simulation.measures import MEASURES, measures
-from twostage_jax._simulation.sweep import Outcomes
-from twostage_jax._simulation.truth import Truth
+from twostage_jax._simulation.measures import MEASURES, Tally
+from twostage_jax._simulation.outcomes import (
+    NOT_RUN,
+    Extent,
+    InMemory,
+    Outcomes,
+    Store,
+    blocks,
+    size_in_bytes,
+)
+from twostage_jax._simulation.saved.directory import open_saved
+from twostage_jax._simulation.truth import Entry, completed_truths
 
 RESULT_COLUMNS = (
     *("replicate", "term", "estimate", "se_fix", "se_est", "status", "variance", "failed"),
@@ -18,36 +30,66 @@ RESULT_COLUMNS = (
     *(f"{name}_mcse" for name in MEASURES),
 )
 
-
-class CellResult(NamedTuple):
-    terms: list[str]
-    outcomes: Outcomes
-    truth: Truth
+HELD_IN_MEMORY = 2**26
+"""The most bytes of saved results that a study copies, so as not to depend on its directory."""
 
 
 class Study:
-    """The replicates of a simulation, and their summary. It comes from `simulate`, and pickles."""
+    """The replicates of a simulation, and their summary. It comes from `simulate` or `load`."""
 
-    def __init__(self, grid: pd.DataFrame, cells: Sequence[CellResult], df: float | None) -> None:
-        self._grid, self._cells, self._df = grid, cells, df
+    def __init__(
+        self,
+        grid: pd.DataFrame,
+        entries: Sequence[Entry],
+        extents: Mapping[int, Extent],
+        store: Store,
+        df: float | None,
+    ) -> None:
+        if not isinstance(store, InMemory) and size_in_bytes(extents) <= HELD_IN_MEMORY:
+            store = InMemory(extents, store)
+        self._grid, self._store, self._df = grid, store, df
+        self._numbers = [entry.number for entry in entries]
+        self._extents = {number: extents[number] for number in self._numbers}
+        self._truths = completed_truths(grid, entries, extents, store)
+
+    @classmethod
+    def load(cls, directory: str | os.PathLike[str]) -> "Study":
+        """Open what `simulate(..., directory=)` saved, without running anything.
+
+        It has every cell that was ever asked for there. If a run is unfinished, there is a warning,
+        and the study has the replicates that are done.
+
+        Raises:
+            DataError: The directory holds no study, is damaged, or is from a later release.
+        """
+        return cls(*open_saved(directory))
 
     @functools.cached_property
     def replicates(self) -> pd.DataFrame:
         """A row per cell, replicate and term. A failed replicate has a nonzero `status` and NaN."""
+        extents = [self._extents[number] for number in self._numbers]
+        length = sum(extent.replicates * len(extent.terms) for extent in extents)
+        check_memory(
+            length * 8 * (self._grid.shape[1] + 16),
+            f"A table of {length:,} rows",
+            "Use summary(), or save the study with directory= and read its files in parts.",
+        )
+        found = self._store.read(self._extents, 0, max(extent.replicates for extent in extents))
+        vectors = dict(zip(self._extents, found, strict=True))
 
-        def rows(cell: CellResult) -> dict[str, Any]:
-            outcomes = cell.outcomes
-            count, terms = outcomes.estimate.shape
+        def rows(number: int) -> dict[str, Any]:
+            (finished,) = np.nonzero(vectors[number][:, -1] != NOT_RUN)
+            outcomes, terms = Outcomes.of(vectors[number][finished]), self._extents[number].terms
             return {
-                "replicate": np.repeat(np.arange(count), terms),
-                "term": np.tile(np.array(cell.terms, dtype=object), count),
+                "replicate": np.repeat(finished, len(terms)),
+                "term": np.tile(np.array(terms, dtype=object), len(finished)),
                 "estimate": outcomes.estimate.ravel(),
                 "se_fix": outcomes.se_fix.ravel(),
                 "se_est": outcomes.se_est.ravel(),
-                "status": np.repeat(outcomes.status, terms),
+                "status": np.repeat(outcomes.status, len(terms)),
             }
 
-        return self._with_grid(map(rows, self._cells))
+        return self._with_grid(map(rows, self._numbers))
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """A row per cell, term and variance, over the replicates that succeeded.
@@ -56,25 +98,22 @@ class Study:
         `model_se` is the root of the mean variance, and `variance_ratio` the mean of V_est / V_fix.
         `failed` counts the other replicates. Each `*_mcse` is a Monte Carlo standard error.
         """
+        check_level(level)
+        tallies = {number: Tally(truth, level, self._df) for number, truth in self._truths.items()}
+        for number, outcomes in blocks(self._store, self._extents):
+            tallies[number].add(outcomes)
 
-        def rows(cell: CellResult) -> dict[str, Any]:
-            df = cell.outcomes.df
-            df = df if self._df is None else np.full(len(df), self._df)
-            found = [measures(cell.outcomes, cell.truth, v, df, level) for v in VARIANCES]
-
-            def interleaved(name: str, part: int) -> np.ndarray:
-                return np.column_stack([by_name[name][part] for by_name in found]).ravel()
-
-            terms = np.repeat(np.array(cell.terms, dtype=object), len(VARIANCES))
+        def rows(number: int) -> dict[str, Any]:
+            found, terms = tallies[number].measures(), self._extents[number].terms
             return {
-                "term": terms,
-                "variance": np.tile(np.array(VARIANCES, dtype=object), len(cell.terms)),
-                **{name: interleaved(name, 0) for name in MEASURES},
-                "failed": np.full(len(terms), np.count_nonzero(cell.outcomes.status)),
-                **{f"{name}_mcse": interleaved(name, 1) for name in MEASURES},
+                "term": np.repeat(np.array(terms, dtype=object), len(VARIANCES)),
+                "variance": np.tile(np.array(VARIANCES, dtype=object), len(terms)),
+                **{name: found[name][0].ravel() for name in MEASURES},
+                "failed": np.full(len(terms) * len(VARIANCES), tallies[number].failed),
+                **{f"{name}_mcse": found[name][1].ravel() for name in MEASURES},
             }
 
-        return self._with_grid(map(rows, self._cells))
+        return self._with_grid(map(rows, self._numbers))
 
     def _with_grid(self, by_cell: Iterable[dict[str, Any]]) -> pd.DataFrame:
         parts = list(by_cell)
@@ -85,6 +124,7 @@ class Study:
         return table
 
     def __repr__(self) -> str:
-        failed = sum(np.count_nonzero(cell.outcomes.status) for cell in self._cells)
-        count = len(self._cells[0].outcomes.status)
-        return f"Study(cells={len(self._cells)}, replicates={count}, failed={failed})"
+        failures = (outcomes.status for _, outcomes in blocks(self._store, self._extents))
+        count = max(extent.replicates for extent in self._extents.values())
+        failed = sum(map(np.count_nonzero, failures))
+        return f"Study(cells={len(self._numbers)}, replicates={count}, failed={failed})"

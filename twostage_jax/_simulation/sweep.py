@@ -1,25 +1,31 @@
 """The compiled program: draw and fit a batch of replicates, vmapped a chunk at a time.
 
 With independent samples each stage has its own program. A grid then needs a program per trial
-size plus one per historical size, not one per pair, and cells can share a first stage.
+size plus one per historical size, not one per pair, and cells can share a first stage. They also
+share the part of a draw that does not depend on the grid's numbers.
+
+A replicate's results are one vector, which ends with its status: each array costs compile time.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
 
-from twostage_jax._engine.batches import batch_size
 from twostage_jax._engine.influence import fit_stage
 from twostage_jax._engine.inputs import Problem, StageInput
 from twostage_jax._engine.sandwich import after_independent, solve_problem
 from twostage_jax._engine.stage import Estimate
 from twostage_jax._results.intervals import default_df
+from twostage_jax._simulation.keys import as_keys
 from twostage_jax._spec.binding import FIRST, Bound
+from twostage_jax._tracing.hoisting import hoist
 from twostage_jax._tracing.traced import Traced
 
 _DRAWN = ("columns", "mask", "sampling", "start")
@@ -28,101 +34,121 @@ _DRAWN = ("columns", "mask", "sampling", "start")
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Sweep:
-    """`prepare(key, values)` draws one sample and returns the stages bound to it."""
+    """`prepare(key, *values)` draws one sample and returns the stages bound to it.
+
+    One call fits up to `slots` chunks of `chunk` replicates on each device.
+    """
 
     prepare: Traced
     chunk: int = field(metadata={"static": True})
+    slots: int = field(metadata={"static": True})
+    quick: bool = field(default=True, metadata={"static": True})
 
 
-class Outcomes(NamedTuple):
-    """Results by replicate (axis 0) and reported term (axis 1). `df` is the default df."""
-
-    estimate: Any
-    se_fix: Any
-    se_est: Any
-    status: Any
-    df: Any
+def first_stage_width(size: int) -> int:
+    """The length of the vector that holds the `Estimate` of `size` parameters."""
+    return size + 2 * size**2 + 1
 
 
-def root_key(seed: int) -> Array:
-    # Threefry whatever JAX's default: it has 64 bits of key, and `jax.random.poisson` needs it.
-    return jax.random.key(seed, impl="threefry2x32")
+class Batch(NamedTuple):
+    """The inputs of one call, with a row per device and then, but for `draws`, one per slot.
 
-
-def blank_estimates(size: int) -> Estimate:
-    """A stand-in for a batch of first stages, to compile a second stage against."""
-    matrices: Any = np.zeros((batch_size(), size, size))
-    return Estimate(matrices[:, 0], matrices, matrices, matrices[:, 0, 0].astype(np.int32))
-
-
-def run_batch(
-    sweep: Sweep,
-    key: Array,
-    stream: Array,
-    start: Array,
-    count: Array,
-    values: dict[str, Array],
-    first: Estimate | None,
-) -> Any:
-    """Replicates `start` to `start + count`, padded to `batch_size()`.
-
-    A first stage returns its `Estimate`s, which are the second's `first`; that returns `Outcomes`.
+    Each of the first `draws` chunks of `keys` serves several slots in a row. A slot has a cell's
+    grid `values`, and a chunk of vectors from its `first` stage: empty ones if there is none.
     """
-    sample_key = jax.random.fold_in(key, stream)
 
-    def draw(replicate: Array) -> list[Any]:
-        stages = sweep.prepare(jax.random.fold_in(sample_key, replicate), values)
-        return [{name: getattr(stage.input, name) for name in _DRAWN} for stage in stages]
-
-    def fit(drawn: list[Any], first: Estimate | None) -> Estimate | Outcomes:
-        stages = sweep.prepare(sample_key, values)  # only for what no draw changes
-        inputs = [replace(stage.input, **new) for stage, new in zip(stages, drawn, strict=True)]
-        return _fit(stages[-1], inputs, first)
-
-    # Traced once by `jit`, though it is used for its shapes as well as in the loop.
-    @jax.jit
-    def chunk_at(offset: Array) -> Any:
-        drawn = _once(jax.vmap(draw), start + offset + jnp.arange(sweep.chunk))
-        part = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, offset, sweep.chunk), first)
-        return jax.vmap(fit)(drawn, part)
-
-    def fill(index: Array, results: Any) -> Any:
-        offset = index * sweep.chunk
-        return jax.tree.map(
-            lambda a, new: lax.dynamic_update_slice_in_dim(a, new, offset, 0),
-            results,
-            chunk_at(offset),
-        )
-
-    empty = jax.tree.map(
-        lambda a: jnp.zeros((batch_size(), *a.shape[1:]), a.dtype), chunk_at.eval_shape(count)
-    )
-    return lax.fori_loop(jnp.zeros_like(count), -(-count // sweep.chunk), fill, empty)
+    draws: Any
+    keys: Any
+    values: Any
+    first: Any
 
 
-def _once(draw: Callable[[Array], Any], replicates: Array) -> Any:
-    """Draw into memory. Left alone, XLA repeats the draws inside every operation that reads them.
+def run_batch(sweep: Sweep, repeats: Array, batch: Batch) -> Array:
+    """The results by device, slot and replicate, when each chunk of keys serves `repeats` slots."""
+
+    def on_device(sweep: Sweep, repeats: Array, batch: Batch) -> Array:
+        return _run_slots(sweep, repeats, Batch(*(array[0] for array in batch)))[None]
+
+    if len(batch.draws) == 1:
+        return on_device(sweep, repeats, batch)
+    shared, split = PartitionSpec(), PartitionSpec("devices")
+    return jax.shard_map(
+        on_device,
+        mesh=Mesh(np.array(jax.local_devices()), ("devices",)),
+        in_specs=(shared, shared, split),
+        out_specs=split,
+        check_vma=False,
+    )(sweep, repeats, batch)
+
+
+def _run_slots(sweep: Sweep, repeats: Array, batch: Batch) -> Array:
+    program, captured = sweep.prepare.program, sweep.prepare.captured
+    # The stages, with the position of each output in its place.
+    stages = jax.tree.unflatten(program.out_tree, range(program.out_tree.num_leaves))
+    drawn = jax.tree.leaves([getattr(stage.input, name) for stage in stages for name in _DRAWN])
+    split = hoist(program.jaxpr, len(captured), drawn)
+    fixed = sweep.prepare(as_keys(batch.keys[0, 0]), *batch.values[0])  # for what no draw changes
+
+    def draw_early(key: Array) -> list[Array]:
+        return jax.core.eval_jaxpr(split.early, (), *captured, as_keys(key))
+
+    def draw_late(values: Array, key: Array, early: list[Array]) -> list[Array]:
+        return jax.core.eval_jaxpr(split.late, (), *captured, as_keys(key), *values, *early)
+
+    def fit(arrays: list[Array], first: Array) -> Array:
+        new = {index: arrays[source] for index, source in zip(drawn, split.sources, strict=True)}
+        leaves = (new.get(index, leaf) for index, leaf in enumerate(jax.tree.leaves(fixed)))
+        bound = jax.tree.unflatten(program.out_tree, leaves)
+        return _fit(bound[-1], [replace(s.input, quick=sweep.quick) for s in bound], first)
+
+    def draw_and_fit(index: Array, results: Array) -> Array:
+        keys = batch.keys[index]
+        early = _in_memory(repeats > 0, draw_early, keys)
+
+        def store(slot: Array, results: Array) -> Array:
+            late = _in_memory(slot >= 0, partial(draw_late, batch.values[slot]), keys, early)
+            found = jax.vmap(fit)(early + late, batch.first[slot])
+            return lax.dynamic_update_index_in_dim(results, found, slot, 0)
+
+        return lax.fori_loop(index * repeats, (index + 1) * repeats, store, results)
+
+    layout = stages[-1].layout
+    width = 3 * len(layout.reported) + 2
+    if stages[-1].role == FIRST:
+        width = first_stage_width(len(layout.labels))
+    empty = jnp.zeros((sweep.slots, sweep.chunk, width))
+    return lax.fori_loop(jnp.zeros_like(batch.draws), batch.draws, draw_and_fit, empty)
+
+
+def _in_memory(true: Array, draw: Callable[..., list[Array]], *chunk: Any) -> list[Array]:
+    """Draw a chunk once. Left alone, XLA repeats the draws inside operations that read them.
 
     It cannot fuse across a conditional, and cannot tell that this one always holds.
     `lax.optimization_barrier` is no substitute: on CPU, JAX 0.10 removes it before fusing.
     """
-    shapes = jax.eval_shape(draw, replicates)
-    return lax.cond(
-        replicates[0] >= 0, draw, lambda _: jax.tree.map(jnp.zeros_like, shapes), replicates
-    )
+    traced = jax.jit(jax.vmap(draw))  # once, for its shapes and for the branch
+    shapes = traced.eval_shape(*chunk)
+    return lax.cond(true, traced, lambda *_: [jnp.zeros(s.shape, s.dtype) for s in shapes], *chunk)
 
 
-def _fit(last: Bound, inputs: list[StageInput], first: Estimate | None) -> Estimate | Outcomes:
+def _fit(last: Bound, inputs: list[StageInput], first: Array) -> Array:
+    """A first stage's `Estimate`, or else a second stage's `Outcomes`, as a vector."""
     given = inputs[-1]
     if last.role == FIRST:
-        return fit_stage(given).stage.estimate
-    if first is None:
-        second = solve_problem(Problem(inputs[0], given, shared=True)).result
+        return jnp.hstack([part.ravel() for part in fit_stage(given).stage.estimate])
+    if first.size:
+        second = after_independent(_as_estimate(first), given)
     else:
-        second = after_independent(first, given)
+        second = solve_problem(Problem(inputs[0], given, shared=True)).result
     beta, *covariances = second.outcome()
+    errors = [jnp.sqrt(jnp.abs(jnp.diag(cov))) for cov in covariances]
     reported = np.array(last.layout.reported)
-    se_fix, se_est = (jnp.sqrt(jnp.abs(jnp.diag(cov)))[reported] for cov in covariances)
     units = given.sampling.units(given.equations().rows)
     df = default_df(units, given.sampling.cluster is not None, len(reported))
-    return Outcomes(beta[reported], se_fix, se_est, second.status, df)
+    return jnp.hstack([jnp.array([beta, *errors])[:, reported].ravel(), df, second.status])
+
+
+def _as_estimate(vector: Array) -> Estimate:
+    size = int(np.sqrt(len(vector) // 2))
+    basis, cov = vector[size:-1].reshape(2, size, size)
+    return Estimate(vector[:size], basis, cov, vector[-1].astype(jnp.int32))

@@ -5,20 +5,19 @@ bias of order 1 / (rows in a block), far below the reported error.
 """
 
 import math
-import warnings
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from twostage_jax._errors import SpecError, TwoStageError, suggestion
+from twostage_jax._errors import SpecError, TwoStageError, suggestion, warn
 from twostage_jax._explain import explained
-from twostage_jax._simulation.grid import Cell, identity
+from twostage_jax._simulation.grid import Cell
+from twostage_jax._simulation.outcomes import REPLICATES_PER_BLOCK, Extent, Outcomes, Store, blocks
 from twostage_jax._simulation.plan import Plan, Planner
-from twostage_jax._simulation.sweep import Outcomes
+from twostage_jax._simulation.tasks import Job
 
 _LEAST_ROWS = 2**22
 _ROWS_PER_CELL_ROW = 400  # so the truth's error is at most 1/20 of a replicate's standard error
@@ -26,6 +25,16 @@ _BLOCK_ROWS, _LEAST_BLOCK_ROWS = 2**18, 2**12
 _LARGEST_ARRAY = 2**23
 
 _ADVICE = "Give truth= for every term, so that no large draw is needed."
+_FAILED = (
+    "The fit to the large draw failed in the cell {cell}, so its bias and coverage are NaN. Check "
+    "that the model is identified there, or give truth=."
+)
+_IMPRECISE = (
+    "The true values from the large draw are imprecise in the cell {cell}, so its bias and "
+    "coverage are unreliable. If a count in the draw does not grow with n, as for a validation "
+    "subset of fixed size, give truth=."
+)
+_UNFINISHED = "The study is unfinished: some true values are missing, so bias and coverage are NaN."
 
 
 class Truth(NamedTuple):
@@ -35,18 +44,18 @@ class Truth(NamedTuple):
     mcse: np.ndarray
 
 
-class LargeDraw(NamedTuple):
-    """Equal `identity` means the same draw: cells that differ only in size share one."""
+class Entry(NamedTuple):
+    """A cell's number, the user's truth with NaN for gaps, and the number of its large draw."""
 
-    identity: Hashable
-    plan: Plan
-    blocks: int
+    number: int
+    given: np.ndarray
+    large_draw: int | None
 
 
 def given_truth(
     truth: Any, columns: Sequence[str], cell: Cell, terms: Sequence[str], all_terms: Sequence[str]
-) -> Truth:
-    """What the user's `truth` says of one cell's terms."""
+) -> np.ndarray:
+    """What the user's `truth` says of one cell's terms; NaN where it is silent."""
     if callable(truth):
         with explained("truth", "It is called with the grid columns that it names."):
             truth = truth(**{name: cell[name] for name in columns})
@@ -67,51 +76,60 @@ def given_truth(
         number = np.asarray(value).item() if np.ndim(value) == 0 else None
         if not (isinstance(number, Real) and math.isfinite(number)):
             raise SpecError(f"The truth of {term!r} must be a finite number, not {value!r}.")
-    return Truth(np.array([truth.get(term, np.nan) for term in terms], float), np.zeros(len(terms)))
+    return np.array([truth.get(term, np.nan) for term in terms], float)
 
 
-def large_draw(planner: Planner, cell: Cell, plan: Plan) -> LargeDraw:
-    planner = replace(planner, correction="HC0")  # no other is worth its time at this size
+def large_draw(planner: Planner, cell: Cell, plan: Plan) -> Job:
+    """Its cell has only the columns that the draws read, so cells of any size can share it."""
     sizes = [draw.size for draw in planner.draws]
     needed = max(_LEAST_ROWS, _ROWS_PER_CELL_ROW * max(cell[size] for size in sizes))
     rows = 2 ** math.ceil(math.log2(needed))
     # A block as large as memory allows, but never smaller than the cell's own samples.
-    room = max(_LARGEST_ARRAY, *(call.largest_array for call in plan.calls))
+    room = max(_LARGEST_ARRAY, *(call.program.largest_array for call in plan.calls))
     block = max(_BLOCK_ROWS, rows // 64)
     while block >= _LEAST_BLOCK_ROWS:
-        large_cell = {**cell, **dict.fromkeys(sizes, block)}
+        read = (name for draw in planner.draws for name in draw.depends_on)
+        large_cell = {name: block if name in sizes else cell[name] for name in read}
         try:
-            large = planner.plan(large_cell)
+            large = planner.plan(large_cell, large=True)
         except TwoStageError as error:
             raise SpecError(
                 f"The large draw for the true values failed. {error} {_ADVICE}"
             ) from None
-        if large.second.layout != plan.second.layout:
+        if large.second.program.layout != plan.second.program.layout:
             raise SpecError(f"The terms change with the sample size. {_ADVICE}")
-        if all(call.largest_array <= room for call in large.calls):
-            columns = [name for draw in planner.draws for name in draw.depends_on]
-            return LargeDraw((identity(large_cell, columns), rows), large, rows // block)
+        if all(call.program.largest_array <= room for call in large.calls):
+            return Job(large_cell, large, rows // block, large=True)
         block //= 2
     raise SpecError(f"A draw large enough to give the true values needs too much memory. {_ADVICE}")
 
 
-def completed(given: Truth, blocks: Outcomes, replicates: Outcomes, cell: Cell) -> Truth:
-    """Fill in the terms that the user left out."""
-    if blocks.status.any():
-        warnings.warn(
-            f"The fit to the large draw failed in the cell {dict(cell)}, so its bias and coverage "
-            "are NaN. Check that the model is identified there, or give truth=.",
-            stacklevel=3,
-        )
-    unknown = np.isnan(given.value)
-    value = np.where(unknown, blocks.estimate.mean(axis=0), given.value)
-    mcse = np.where(unknown, np.sqrt(np.mean(blocks.se_est**2, axis=0) / len(blocks.status)), 0.0)
+def completed_truths(
+    grid: pd.DataFrame, entries: Sequence[Entry], extents: Mapping[int, Extent], store: Store
+) -> dict[int, Truth]:
+    """Each cell's truth, with the terms that the user left out filled in from its large draw."""
+    truths = {entry.number: Truth(entry.given, np.zeros(len(entry.given))) for entry in entries}
+    needy = {
+        e.number: (row, e.large_draw) for row, e in enumerate(entries) if e.large_draw is not None
+    }
+    large = dict(blocks(store, {number: extents[number] for _, number in needy.values()}))
+    own = {number: extents[number] for number in needy}
+    for number, replicates in blocks(store, own, most=REPLICATES_PER_BLOCK):
+        row, large_number = needy[number]
+        problem: str | None = _UNFINISHED
+        if len(large[large_number].status) == extents[large_number].replicates:
+            truths[number], problem = _filled(truths[number].value, large[large_number], replicates)
+        if problem:
+            warn(problem.format(cell=grid.iloc[[row]].to_dict("records")[0]))
+    return truths
+
+
+def _filled(given: np.ndarray, large: Outcomes, replicates: Outcomes) -> tuple[Truth, str | None]:
+    unknown = np.isnan(given)
+    value = np.where(unknown, large.estimate.mean(axis=0), given)
+    mcse = np.where(unknown, np.sqrt(np.mean(large.se_est**2, axis=0) / len(large.status)), 0.0)
     se = replicates.se_est[replicates.status == 0]
+    problem = _FAILED if large.status.any() else None
     if len(se) and np.any(mcse > np.sqrt(np.mean(se**2, axis=0)) / 10 + 1e-10 * np.abs(value)):
-        warnings.warn(
-            f"The true values from the large draw are imprecise in the cell {dict(cell)}, so its "
-            "bias and coverage are unreliable. If a count in the draw does not grow with n, as "
-            "for a validation subset of fixed size, give truth=.",
-            stacklevel=3,
-        )
-    return Truth(value, mcse)
+        problem = _IMPRECISE
+    return Truth(value, mcse), problem

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from twostage_jax._engine.equations import RowFunction
 from twostage_jax._engine.inputs import StageInput
+from twostage_jax._engine.row_function import RowFunction
 from twostage_jax._errors import SpecError
 from twostage_jax._explain import check_indices, explained
 from twostage_jax._layout import Layout, flatten

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from twostage_jax._engine.influence import fit_stage, meat
@@ -19,6 +19,7 @@ from twostage_jax._results.intervals import default_df
 from twostage_jax._results.source import Source, StageSource
 from twostage_jax._spec.binding import Bound
 from twostage_jax._spec.failures import check_enough_units, raise_if_failed
+from twostage_jax._spec.running import own_copies, run_engine
 from twostage_jax._tables.missing import (
     check_mask,
     rows_in_use,
@@ -27,7 +28,6 @@ from twostage_jax._tables.missing import (
     without,
 )
 from twostage_jax._tables.table import Table
-from twostage_jax._tracing.compiled import call_compiled
 
 
 class Checked(NamedTuple):
@@ -71,13 +71,15 @@ def check_rows(
 
 
 def fit_one_stage(stage: Checked, df: float | None) -> Fit:
-    solved, omega = jax.device_get(call_compiled(_one_stage, stage.bound.input))
+    (stage,) = _with_own_data(stage)
+    solved, omega, _ = run_engine(_one_stage, stage.bound.input)
     return _label(stage, solved, omega, df)
 
 
 def fit_two_stages(first: Checked, second: Checked, shared: bool, df: float | None) -> Fit:
+    first, second = _with_own_data(first, second)
     problem = Problem(first.bound.input, second.bound.input, shared)
-    theta, q3, result, omega, status = jax.device_get(call_compiled(_two_stages, problem))
+    theta, q3, result, omega, status = run_engine(_two_stages, problem)
     first_fit = _label(first, theta, q3, df if df == math.inf else None)
     raise_if_failed(second.bound, second.table, status, result.stage)
     assert first_fit._source is not None
@@ -89,6 +91,12 @@ def fit_two_stages(first: Checked, second: Checked, shared: bool, df: float | No
         first_stage=first_fit,
         **_counts(second, df),
     )
+
+
+def _with_own_data(*stages: Checked) -> list[Checked]:
+    inputs = own_copies([stage.bound.input for stage in stages])
+    pairs = zip(stages, inputs, strict=True)
+    return [stage._replace(bound=replace(stage.bound, input=own)) for stage, own in pairs]
 
 
 def _label(stage: Checked, solved: Stage, omega: Any, df: float | None) -> Fit:
@@ -104,8 +112,7 @@ def _label(stage: Checked, solved: Stage, omega: Any, df: float | None) -> Fit:
 
 
 def _kept(stage: Checked, solved: Stage) -> StageSource:
-    """A copy, so that a later change to the user's arrays cannot reach the fit."""
-    return StageSource(jax.tree.map(np.array, stage.bound.input), solved, stage.table.units)
+    return StageSource(stage.bound.input, solved, stage.table.units)
 
 
 def _counts(stage: Checked, df: float | None) -> dict[str, Any]:
@@ -128,9 +135,9 @@ def _design(problem: Problem) -> str:
     return "one sample" if np.all(first == second) else "overlapping rows"
 
 
-def _one_stage(given: StageInput) -> tuple[Stage, jax.Array]:
+def _one_stage(given: StageInput) -> tuple[Any, ...]:
     fitted = fit_stage(given)
-    return fitted.stage, meat(given, fitted)
+    return fitted.stage, meat(given, fitted), fitted.stage.estimate.status
 
 
 def _two_stages(problem: Problem) -> tuple[Any, ...]:

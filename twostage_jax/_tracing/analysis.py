@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Container, Iterator, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
@@ -39,6 +40,12 @@ def nested_equations(eqns: Sequence[JaxprEqn]) -> Iterator[JaxprEqn]:
         yield eqn
         for inner in jaxprs_in_params(eqn.params):
             yield from nested_equations(inner.eqns)
+
+
+def rewired(jaxpr: Jaxpr, inputs: Any, eqns: Sequence[JaxprEqn], outputs: Any) -> Jaxpr:
+    """Part of a jaxpr, as a function of its own."""
+    unnamed = jaxpr.debug_info.with_unknown_names()
+    return jaxpr.replace(invars=inputs, eqns=eqns, outvars=outputs, debug_info=unnamed)
 
 
 def is_among(var: object, variables: Container[object]) -> bool:

@@ -15,6 +15,7 @@ import numpy as np
 
 _CAPACITY = 32
 _LIBRARIES = frozenset({"math", "numpy", "scipy", "jax", "optax", "twostage_jax"})
+_FIXED_GLOBALS = frozenset(f"twostage_jax.{name}" for name in ("random", "specs", "studies"))
 _READS_ELSEWHERE = frozenset(
     {"__import__", "globals", "eval", "exec", "open"}
     | {"load", "loadtxt", "genfromtxt", "fromfile", "memmap", "loadmat"}
@@ -79,8 +80,8 @@ def _read_by(function: FunctionType) -> tuple[Any, ...]:
         cells = [cell.cell_contents for cell in function.__closure__ or ()]
     except ValueError:
         raise _Opaque from None
-    if function.__globals__.get("__package__") == "twostage_jax.specs":  # whose globals are fixed
-        return function.__defaults__, cells
+    if function.__globals__.get("__package__") in _FIXED_GLOBALS:
+        return function.__defaults__, function.__kwdefaults__, cells
     scope, names = function.__globals__, dict.fromkeys(_names(function.__code__))
     if not _READS_ELSEWHERE.isdisjoint(names):
         raise _Opaque

@@ -1,12 +1,33 @@
 """A function frozen into a pytree: its jaxpr is the structure, its captured arrays the leaves."""
 
+import threading
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
+from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+
+class Interned:
+    """One object for all equal values, because a fingerprint is slow to hash and to compare."""
+
+    _all: ClassVar[WeakValueDictionary[Hashable, "Interned"]] = WeakValueDictionary()
+    _lock = threading.RLock()
+
+    def __init__(self, value: Hashable) -> None:
+        self.value = value
+
+    @classmethod
+    def of(cls, value: Hashable) -> "Interned":
+        with cls._lock:
+            return cls._all.setdefault(value, cls(value))
+
+
+# JAX reuses the jaxpr of a jitted function wherever it is called.
+_fingerprints: WeakKeyDictionary[Any, Interned] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -46,7 +67,9 @@ def trace(function: Callable[..., Any], *args: Any) -> tuple[Traced, Any]:
 def fingerprint(value: Any) -> Hashable:
     """A hashable form of a jaxpr or of a value inside one. What is opaque equals only itself."""
     if isinstance(value, Jaxpr | ClosedJaxpr):
-        return _jaxpr_fingerprint(value)
+        if (known := _fingerprints.get(value)) is None:
+            known = _fingerprints[value] = Interned.of(_jaxpr_fingerprint(value))
+        return known
     if isinstance(value, tuple | list):
         return tuple(fingerprint(item) for item in value)
     if isinstance(value, jax.core.Tracer):

@@ -1,8 +1,11 @@
-"""Scenario D-5 without this package: by hand in NumPy, and with delicatessen."""
+"""The paper's scenarios without this package: by hand in NumPy, and with delicatessen."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+
+_LINEAR = np.array([0, 1, 4.1, 1.4, -1.5, 1.5, -1, 1])
 
 
 class Sample(NamedTuple):
@@ -11,8 +14,20 @@ class Sample(NamedTuple):
     y: np.ndarray
 
 
-def draw(rng: np.random.Generator, n: int, historical: bool) -> Sample:
-    b, c = (-2.0, 0.5) if historical else (0.0, 0.0)
+def loop(
+    fit: Callable[[Sample, Sample], np.ndarray], scenario: str, n: int, n_first: int, count: int
+) -> np.ndarray:
+    rng = np.random.default_rng(0)
+    pairs = (
+        (draw(rng, scenario, n, False), draw(rng, scenario, n_first, True)) for _ in range(count)
+    )
+    return np.array([fit(*pair) for pair in pairs])
+
+
+def draw(rng: np.random.Generator, scenario: str, n: int, historical: bool) -> Sample:
+    """It computes only what the scenario needs."""
+    letter, shift = scenario[0], int(scenario[2]) - 1 if historical else 0
+    b, c = (0.0, -2.0, -5.0)[shift // 3], (0.0, 0.5, 1.5)[shift % 3]
     w = np.empty((8, n))  # a covariate is contiguous
     w[0] = 1
     w[1] = rng.uniform(-2 + b, 1 + b, n)
@@ -21,18 +36,23 @@ def draw(rng: np.random.Generator, n: int, historical: bool) -> Sample:
     w[4] = rng.exponential(1 / 0.8, n)
     w[5] = rng.gamma(5, 1 / 10, n)
     w[6:] = rng.uniform(1, 2, (2, n))
-    u = rng.uniform(c, 1 + c, n)
-    sin2, sin5, wide, high = np.sin(abs(w[2])), np.sin(w[5]), abs(w[3]) > 2.5, w[4] > 0.25
-    shared = 1.4 * wide
-    if historical:  # no trial patient reaches these thresholds
-        shared -= 4.1 * sin2 * (1.0 * (w[1] < -4.1) + (w[1] < -6.1) + (u > 1.1) + (u > 1.55))
-    mean = 4.1 * sin2 + 1.5 * high + 1.5 * sin5
-    a = np.zeros(n)
+    a = np.zeros(n) if historical else (rng.random(n) < 0.5).astype(float)
+    shared, varied = rng.standard_normal(n), letter in "BD" and not historical
+    if letter in "AB":
+        mean = _LINEAR @ w
+        treated = _LINEAR @ w**2 / 10 - 4.184 if varied else None
+    else:
+        sin2, sin5, high = np.sin(abs(w[2])), np.sin(w[5]), w[4] > 0.25
+        shared += 1.4 * (abs(w[3]) > 2.5)
+        if shift:  # no other patient reaches these thresholds
+            u = rng.uniform(c, 1 + c, n)
+            shared -= 4.1 * sin2 * (1.0 * (w[1] < -4.1) + (w[1] < -6.1) + (u > 1.1) + (u > 1.55))
+        mean = 4.1 * sin2 + 1.5 * high + 1.5 * sin5
+        if varied:
+            treated = 4.3 * sin2**2 + 1.3 * high + 4.1 * (w[2] > 0) * sin5 + 1.6 * np.sin(w[6])
     if not historical:
-        a = (rng.random(n) < 0.5).astype(float)
-        treated = 4.3 * sin2**2 + 1.3 * high + 4.1 * (w[2] > 0) * sin5 + 1.6 * np.sin(w[6])
-        mean = np.where(a, treated, mean)
-    return Sample(w.T, a, shared + mean + rng.standard_normal(n))
+        mean = np.where(a, treated, mean) if varied else mean + 0.835 * a
+    return Sample(w.T, a, shared + mean)
 
 
 def by_hand(trial: Sample, history: Sample) -> np.ndarray:

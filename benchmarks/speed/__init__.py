@@ -1,0 +1,1 @@
+"""Speed and memory against fair baselines. `python -m benchmarks.speed` runs every part."""

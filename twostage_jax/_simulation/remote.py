@@ -1,0 +1,78 @@
+"""Run tasks in other processes, which trace the user's functions again for themselves.
+
+The functions travel as cloudpickle bytes. A worker imports this package, and so turns on 64-bit
+mode, before it opens them: otherwise the JAX arrays that they capture would load as float32.
+"""
+
+import functools
+import pickle
+import threading
+from collections.abc import Sequence
+from concurrent.futures import Executor, Future
+from dataclasses import replace
+from typing import Any
+
+from twostage_jax._errors import SpecError, first_line
+from twostage_jax._simulation.grid import Cell
+from twostage_jax._simulation.outcomes import Piece
+from twostage_jax._simulation.plan import Planner
+from twostage_jax._simulation.tasks import Task, run_task
+
+_planning = threading.Lock()
+
+
+def as_executor(executor: Any) -> Executor | None:
+    if hasattr(executor, "get_executor"):  # a Dask client
+        executor = executor.get_executor(pure=False)
+    if executor is not None and not isinstance(executor, Executor):
+        raise SpecError(
+            "executor must be a concurrent.futures.Executor or a Dask client, not "
+            f"{type(executor).__name__}."
+        )
+    context = getattr(executor, "_mp_context", None)
+    if context is not None and context.get_start_method() == "fork":
+        raise SpecError(
+            "The executor forks its workers, and JAX can deadlock in a forked process. Make it "
+            'with mp_context=multiprocessing.get_context("spawn"), or leave it out to use threads.'
+        )
+    return executor
+
+
+class Courier:
+    def __init__(self, planner: Planner, seed: int) -> None:
+        self._planner, self._seed = _packed(replace(planner, memo={})), seed
+
+    def submit(self, pool: Executor, task: Task, cells: Sequence[Cell]) -> Future[list[Piece]]:
+        order = (task._replace(plans=()), cells, [plan.digest for plan in task.plans])
+        return pool.submit(run_packed_task, self._planner, _packed(order), self._seed)
+
+
+def run_packed_task(planner: bytes, order: bytes, seed: int) -> list[Piece]:
+    task, cells, digests = pickle.loads(order)
+    with _planning:
+        plans = [_unpacked(planner).plan(cell, task.large) for cell in cells]
+    if [plan.digest for plan in plans] != digests:
+        raise SpecError(
+            "On a worker, the spec or a draw function computes something other than it does here. "
+            "Give every worker the same code and the same versions of JAX and twostage_jax, and "
+            "make fixed random values, such as a design matrix, outside the functions."
+        )
+    return run_task(task._replace(plans=plans), seed)
+
+
+@functools.lru_cache(maxsize=2)
+def _unpacked(planner: bytes) -> Planner:
+    """Kept between tasks, with the traces in its memo."""
+    return pickle.loads(planner)
+
+
+def _packed(value: Any) -> bytes:
+    import cloudpickle
+
+    try:
+        return cloudpickle.dumps(value)
+    except (TypeError, pickle.PicklingError) as error:
+        raise SpecError(
+            f"The spec, a draw function or a grid value cannot be sent to the executor's workers: "
+            f"{first_line(error)}. Keep open files, locks and connections out of what they use."
+        ) from None

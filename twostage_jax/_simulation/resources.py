@@ -1,0 +1,44 @@
+"""Whether a simulation fits in memory, and on how many threads."""
+
+from collections.abc import Iterable
+
+import jax
+
+from twostage_jax._engine.batches import available_cores, device_memory
+from twostage_jax._memory import check_memory, total_memory
+from twostage_jax._simulation.tasks import Job
+
+_REMOTE_WORKERS = 64  # an executor does not say how many it has
+
+
+def working_memory(jobs: Iterable[Job]) -> tuple[int, int]:
+    """The most bytes that one worker needs on one device, and the rows of the sample that does."""
+    calls = (call for job in jobs for call in job.plan.calls)
+    return max((8 * c.program.numbers * c.program.sweep.chunk, c.rows) for c in calls)
+
+
+def worker_count(jobs: Iterable[Job], results: int, wanted: int | None, remote: bool) -> int:
+    """`results` is the bytes of them to hold. Unless `wanted`, what cores and memory allow."""
+    advice = "Pass directory= to keep them on disk, or ask for fewer replicates or cells."
+    check_memory(results, "The results", advice)
+    if remote:
+        return wanted or _REMOTE_WORKERS
+    each, rows = working_memory(jobs)
+    subject = f"Drawing and fitting a sample of {rows:,} rows"
+    advice = "Use fewer rows or parameters, or smaller arrays in the draw function."
+    if (limit := device_memory()) is not None:
+        check_memory(each, subject, advice, limit)
+        return wanted or 1
+    devices = jax.local_device_count()
+    each *= devices
+    check_memory(results + each, subject, advice)
+    room = memory - results if (memory := total_memory()) else None
+    most = available_cores() if room is None else room // each
+    if wanted is None:
+        return max(min(-(-available_cores() // devices), most // 2), 1)
+    check_memory(
+        results + wanted * each,
+        f"{subject} on each of {wanted} workers",
+        f"Pass workers={most} or fewer.",
+    )
+    return wanted

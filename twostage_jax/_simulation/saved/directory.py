@@ -1,0 +1,172 @@
+"""Open a directory to read a study, or to run one into it."""
+
+import contextlib
+import os
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from twostage_jax._errors import DataError, SpecError, listing, warn
+from twostage_jax._simulation.grid import as_cell_table
+from twostage_jax._simulation.outcomes import Extent, Piece
+from twostage_jax._simulation.runner import Runner
+from twostage_jax._simulation.saved.files import UNFINISHED, writing_to
+from twostage_jax._simulation.saved.manifest import FILE_NAME, Manifest, Record, cell_key
+from twostage_jax._simulation.saved.parts import Parts, arrow, part_files
+from twostage_jax._simulation.saved.provenance import check_functions, check_settings, software
+from twostage_jax._simulation.tasks import Job
+from twostage_jax._simulation.truth import Entry
+
+PARTS = "parts"
+_BYTES_PER_PART = 2**24
+
+
+def as_folder(directory: Any) -> Path:
+    if not isinstance(directory, str | os.PathLike) or not os.fspath(directory):
+        raise SpecError(f"directory must be a path, not {directory!r}.")
+    if "://" in str(directory):
+        raise SpecError(f"directory must be on a local or mounted disk, not the URL {directory!r}.")
+    arrow()
+    return Path(directory).expanduser().absolute()
+
+
+def open_saved(
+    directory: Any,
+) -> tuple[pd.DataFrame, list[Entry], dict[int, Extent], Parts, float | None]:
+    """The arguments of a `Study`."""
+    folder = as_folder(directory)
+    if not (folder / FILE_NAME).exists():
+        raise DataError(f"{folder} holds no study: it has no {FILE_NAME}.")
+    parts = Parts(folder / PARTS)  # first, because a run at work saves its manifest before them
+    manifest = _manifest_of(folder, parts)
+    if parts.damaged:
+        raise DataError(
+            f"In {folder / PARTS}, {listing(path.name for path in parts.damaged)} is damaged. Run "
+            "the simulation again to recompute it, or move it away to load the rest."
+        )
+    extents = {number: record.extent for number, record in manifest.records.items()}
+    cells = {number: manifest.records[number] for number in sorted(extents) if number >= 0}
+    asked = sum(record.replicates for record in cells.values())
+    lacking = sum(len(gap) for n, r in cells.items() for gap in parts.missing(n, r.replicates))
+    if lacking:
+        warn(
+            f"The study in {folder} is unfinished: it has {asked - lacking:,} of {asked:,} "
+            "replicates. Run the simulation again to complete it."
+        )
+    entries = [Entry(n, np.array(r.truth, float), r.large_draw) for n, r in cells.items()]
+    grid = as_cell_table([record.cell for record in cells.values()])[manifest.settings["columns"]]
+    return grid, entries, extents, parts, manifest.df
+
+
+class Directory:
+    """A folder that this process alone is adding to."""
+
+    def __init__(self, folder: Path, settings: dict[str, Any]) -> None:
+        self._folder, self.parts = folder, Parts(folder / PARTS)
+        if (folder / FILE_NAME).exists():
+            self._manifest = _manifest_of(folder, self.parts)
+            check_settings(folder, self._manifest.settings, settings)
+        elif part_files(folder / PARTS):
+            raise DataError(
+                f"{folder} has results but no {FILE_NAME} to say what made them. Restore that "
+                "file, or use another directory."
+            )
+        else:
+            self._manifest = Manifest(settings)
+        self._extents: dict[int, Extent] = {}
+        self._unsaved: list[Piece] = []
+        self._started = self._saved = time.monotonic()
+
+    def numbers_for(self, jobs: Sequence[Job]) -> list[int]:
+        """The number that each job has here, or will have."""
+
+        def key(job: Job | Record, large: bool) -> tuple[str, int]:
+            return cell_key(job.cell), job.replicates if large else 0
+
+        known = {
+            key(record, number < 0): number for number, record in self._manifest.records.items()
+        }
+        highest, lowest = max([-1, *known.values()]), min([0, *known.values()])
+        keys = [key(job, job.large) for job in jobs]
+        for job, new in zip(jobs, keys, strict=True):
+            if new not in known:
+                highest, lowest = highest + (not job.large), lowest - job.large
+                known[new] = lowest if job.large else highest
+        return [known[each] for each in keys]
+
+    def register(
+        self, jobs: Mapping[int, Job], entries: Sequence[Entry], df: float | None, runner: Runner
+    ) -> None:
+        """Check that the jobs belong with what is here, and enter them in the manifest."""
+        manifest = self._manifest
+        check_functions(self._folder, manifest, self.parts, jobs, runner)
+        for number, job in jobs.items():
+            before = manifest.records.get(number)
+            count = max(job.replicates, before.replicates if before else 0)
+            self._extents[number] = job.extent
+            terms = list(job.extent.terms)
+            manifest.records[number] = Record(job.cell, terms, count, job.plan.digest, software())
+        for entry in entries:
+            record = manifest.records[entry.number]
+            record.truth = [None if np.isnan(value) else value for value in entry.given.tolist()]
+            record.large_draw = entry.large_draw
+        manifest.df = None if df is None else float(df)
+        manifest.save(self._folder)
+        with writing_to(self._folder):
+            (self._folder / PARTS).mkdir(exist_ok=True)
+            for path in (self._folder / PARTS).glob(f".*.parquet{UNFINISHED}"):
+                path.unlink()
+            for path in self.parts.damaged:
+                path.replace(path.with_name(f".{path.name}.damaged"))
+                warn(f"{path} was damaged. It is set aside, and its replicates are computed again.")
+
+    def keep(self, pieces: list[Piece]) -> None:
+        """Save once a second at first, and later once a minute, so that parts stay few."""
+        self._unsaved += pieces
+        now = time.monotonic()
+        due = now - self._saved >= min(max((now - self._started) / 20, 1), 60)
+        if due or sum(piece.vectors.nbytes for piece in self._unsaved) >= _BYTES_PER_PART:
+            self.save()
+
+    def save(self) -> None:
+        if self._unsaved:
+            self.parts.write(self._unsaved, self._extents)
+            self._unsaved, self._saved = [], time.monotonic()
+
+
+@contextlib.contextmanager
+def locked(folder: Path, settings: dict[str, Any]) -> Iterator[Directory]:
+    """Whatever ends the run, the work that has finished is saved."""
+    import filelock
+
+    lock = filelock.FileLock(folder / ".lock")
+    with writing_to(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            lock.acquire(blocking=False)
+        except filelock.Timeout:
+            raise DataError(
+                f"Another simulation is writing to {folder}. Wait for it, or use another directory."
+            ) from None
+    try:
+        directory = Directory(folder, settings)
+        try:
+            yield directory
+        finally:
+            directory.save()
+    finally:
+        lock.release()
+
+
+def _manifest_of(folder: Path, parts: Parts) -> Manifest:
+    manifest = Manifest.load(folder)
+    if not parts.numbers <= manifest.records.keys():
+        raise DataError(
+            f"{folder / PARTS} has results for cells that {FILE_NAME} does not list. Restore the "
+            "manifest that goes with them."
+        )
+    return manifest

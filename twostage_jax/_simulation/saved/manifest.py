@@ -1,0 +1,107 @@
+"""What a directory holds: its seed, options and cells, and a digest of what computed each one."""
+
+import hashlib
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from twostage_jax._errors import DataError, SpecError, first_line
+from twostage_jax._simulation.grid import Cell
+from twostage_jax._simulation.outcomes import Extent
+from twostage_jax._simulation.saved.files import write_whole
+
+FORMAT = 1
+FILE_NAME = "manifest.json"
+
+
+@dataclass
+class Record:
+    """A cell, or a large draw. `truth` is the user's, with None where `large_draw` gives it."""
+
+    cell: Cell
+    terms: list[str]
+    replicates: int
+    digest: str
+    software: str
+    truth: list[float | None] | None = None
+    large_draw: int | None = None
+
+    @property
+    def extent(self) -> Extent:
+        return Extent(self.replicates, self.terms)
+
+
+@dataclass
+class Manifest:
+    """`settings` must never change. Cells are numbered from 0 up, and large draws from −1 down."""
+
+    settings: dict[str, Any]
+    df: float | None = None
+    records: dict[int, Record] = field(default_factory=dict)
+
+    def save(self, folder: Path) -> None:
+        records = {number: vars(record) for number, record in self.records.items()}
+        content = {"settings": self.settings, "df": self.df, "records": records}
+        whole = {"format": FORMAT, "checksum": _checksum(json.loads(_as_json(content))), **content}
+        write_whole(folder / FILE_NAME, _as_json(whole).encode())
+
+    @classmethod
+    def load(cls, folder: Path) -> "Manifest":
+        path = folder / FILE_NAME
+        advice = "Restore it from a copy, or use another directory."
+        try:
+            content = json.loads(path.read_bytes())
+        except (OSError, ValueError) as error:
+            raise DataError(f"Cannot read {path}: {first_line(error)}. {advice}") from None
+        if not (isinstance(content, dict) and type(content.get("format")) is int):
+            raise DataError(f"{path} is not the manifest of a study. {advice}")
+        if (version := content.pop("format")) != FORMAT:
+            raise DataError(
+                f"{path} has format version {version}, and this release reads version {FORMAT}. "
+                "Upgrade twostage_jax."
+            )
+        if content.pop("checksum", None) != _checksum(content):
+            raise DataError(f"{path} has been edited or damaged: its checksum is wrong. {advice}")
+        records = {
+            int(number): Record(**record | {"cell": _with_tuples(record["cell"])})
+            for number, record in content["records"].items()
+        }
+        return cls(content["settings"], content["df"], records)
+
+
+def cell_key(cell: Cell) -> str:
+    """Equal for the same cell, whatever the order of its columns, and whether 1 is written 1.0."""
+    return json.dumps(_canonical(json.loads(_as_json(dict(cell)))), sort_keys=True)
+
+
+def _checksum(content: Any) -> str:
+    return hashlib.sha256(json.dumps(_canonical(content), sort_keys=True).encode()).hexdigest()[:32]
+
+
+def _canonical(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _canonical(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_canonical(item) for item in value]
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _with_tuples(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _with_tuples(item) for key, item in value.items()}
+    return tuple(map(_with_tuples, value)) if isinstance(value, list) else value
+
+
+def _as_json(content: Any) -> str:
+    def plain(value: Any) -> Any:
+        if isinstance(value, np.generic):
+            return value.item()
+        raise SpecError(
+            f"The grid holds a {type(value).__name__}, which cannot be saved. With directory=, use "
+            "numbers, text, booleans, None or tuples, and look other things up by name in the draw."
+        )
+
+    return json.dumps(content, default=plain, indent=1)

@@ -1,0 +1,101 @@
+"""Refuse to add to a directory that another seed, spec or draw function filled."""
+
+import functools
+import hashlib
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from twostage_jax._errors import SpecError, TwoStageError, warn
+from twostage_jax._simulation.outcomes import Outcomes, Piece
+from twostage_jax._simulation.runner import Runner
+from twostage_jax._simulation.saved.manifest import Manifest, Record
+from twostage_jax._simulation.saved.parts import Parts
+from twostage_jax._simulation.tasks import Job
+from twostage_jax._tracing.digest import OPAQUE
+
+_RECHECKED_REPLICATES, _RECHECKED_BLOCKS = 32, 1
+_ADVICE = "Nothing was changed. Use another directory, or Study.load to read this one."
+
+
+@functools.cache
+def software() -> str:
+    """Digests are comparable only while this is the same."""
+    source = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[2].rglob("*.py")):
+        source.update(path.read_bytes())
+    return f"jax {jax.__version__}, twostage_jax {source.hexdigest()[:12]}"
+
+
+def check_settings(folder: Path, saved: Mapping[str, Any], asked: Mapping[str, Any]) -> None:
+    for name, value in asked.items():
+        if set(saved[name]) != set(value) if name == "columns" else saved[name] != value:
+            raise SpecError(
+                f"{folder} holds a study with {name}={saved[name]!r}, not {value!r}. {_ADVICE}"
+            )
+
+
+def check_functions(
+    folder: Path, manifest: Manifest, parts: Parts, asked: Mapping[int, Job], runner: Runner
+) -> None:
+    """Trace every saved cell again, asked for or not, and compare digests.
+
+    Where they cannot tell, after an upgrade or behind a callback, compare some results instead.
+    """
+
+    def refusal(record: Record, reason: str) -> SpecError:
+        return SpecError(
+            f"{folder} was made with another spec or draw function, or another static=: in the "
+            f"cell {dict(record.cell)}, {reason} {_ADVICE}"
+        )
+
+    doubtful, saved = {}, {number: manifest.records[number] for number in sorted(parts.numbers)}
+    for number, record in sorted(saved.items(), key=lambda item: item[0] < 0):
+        large = number < 0
+        try:
+            plan = (
+                asked[number].plan if number in asked else runner.planner.plan(record.cell, large)
+            )
+        except (TwoStageError, TypeError, ValueError) as error:
+            raise refusal(record, f"these ones fail. {error}") from None
+        job = Job(record.cell, plan, _RECHECKED_BLOCKS if large else _RECHECKED_REPLICATES, large)
+        changed = plan.digest != record.digest
+        if job.extent.terms != record.terms or (changed and record.software == software()):
+            raise refusal(record, "these ones compute something else.")
+        if changed or OPAQUE in plan.digest:
+            doubtful[number] = job
+
+    ranges = {
+        number: [parts.earliest(number)[: job.replicates]] for number, job in doubtful.items()
+    }
+
+    def compare(pieces: list[Piece]) -> None:
+        for piece in pieces:
+            wanted = {number: saved[number].extent for number in piece.numbers}
+            before = parts.read(wanted, piece.start, piece.start + piece.vectors.shape[1])
+            for number, old, new in zip(wanted, before, piece.vectors, strict=True):
+                if not _agree(old, new):
+                    raise refusal(saved[number], "these ones give other results.")
+
+    runner.run(doubtful, ranges, compare, "checking")
+    if doubtful:
+        warn(
+            f"After an upgrade, or with a callback, the functions that made {folder} cannot be "
+            f"compared with these. They agree on up to {_RECHECKED_REPLICATES} replicates of each "
+            "cell, so the study goes on."
+        )
+    for number, job in doubtful.items():
+        manifest.records[number] = replace(
+            saved[number], digest=job.plan.digest, software=software()
+        )
+
+
+def _agree(old: np.ndarray, new: np.ndarray) -> bool:
+    before, after = Outcomes.of(old), Outcomes.of(new)
+    tolerance = 1e-6 * (before.se_fix + before.se_est) + 1e-10 * np.abs(before.estimate)
+    differs = np.abs(np.array(after[:3]) - np.array(before[:3])) > tolerance
+    return np.array_equal(before.status == 0, after.status == 0) and not differs.any()
