@@ -16,7 +16,11 @@ SAMPLERS = {
     "exponential": (ts.random.exponential, stats.expon()),
     **{
         f"gamma({a})": (lambda key, shape, a=a: ts.random.gamma(key, a, shape), stats.gamma(a))
-        for a in (1, 5, 16, 0.2, 2.5, 40)
+        for a in (0.2, 1, 2.5, 40)
+    },
+    **{
+        f"erlang({k})": (lambda key, shape, k=k: ts.random.erlang(key, k, shape), stats.gamma(k))
+        for k in (1, 5, 30)
     },
 }
 
@@ -61,7 +65,7 @@ def test_a_uniform_is_half_of_a_64_bit_word_in_any_shape(shape):
     np.testing.assert_array_equal(
         ts.random.uniform(KEY, shape), expected.reshape(shape), strict=True
     )
-    for name in ("normal", "gamma(5)", "gamma(2.5)"):
+    for name in ("normal", "erlang(5)", "gamma(2.5)"):
         assert jax.eval_shape(lambda name=name: SAMPLERS[name][0](KEY, shape)).shape == shape
 
 
@@ -70,6 +74,8 @@ def test_a_shape_that_would_repeat_draws_is_refused():
         ts.random.bernoulli(KEY, np.full((3, 1), 0.5), 3)
     with pytest.raises(ts.SpecError, match="whole number"):
         ts.random.normal(KEY, (2.5,))
+    with pytest.raises(ts.SpecError, match="Use gamma"):
+        ts.random.erlang(KEY, 2.5)
 
 
 def test_elementary_functions_keep_full_precision():

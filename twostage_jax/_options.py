@@ -41,7 +41,9 @@ def check_level(level: Any) -> None:
 def whole_number(option: str, value: Any, least: int = 1) -> int:
     """`value` as an int; 100.0 counts, since tables often hold sizes as floats."""
     whole = is_number(value) and (isinstance(value, Integral) or float(value).is_integer())
-    if not (whole and least <= value < 2**63):
+    if whole and value >= 2**63:
+        raise SpecError(f"{option} must be a whole number below 2**63, not {value!r}.")
+    if not (whole and least <= value):
         raise SpecError(f"{option} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 

@@ -19,14 +19,14 @@ CALLS = {
     "normal": ("normal", ()),
     "exponential": ("exponential", ()),
     "bernoulli": ("bernoulli", (0.3,)),
-    "gamma(5)": ("gamma", (5,)),
+    "erlang(5)": ("erlang", (5,)),
     "gamma(2.5)": ("gamma", (2.5,)),
 }
 
 
 def compiled(module: Any, name: str, parameters: tuple[float, ...]) -> Callable[[int], Any]:
     def draw(index: jax.Array, _: jax.Array) -> jax.Array:
-        return getattr(module, name)(jax.random.key(index), *parameters, (SIZE,))
+        return getattr(module, name, jax.random.gamma)(jax.random.key(index), *parameters, (SIZE,))
 
     def many(draws: jax.Array) -> jax.Array:
         blank = jax.numpy.zeros_like(jax.eval_shape(draw, draws, draws))
@@ -40,7 +40,7 @@ def compiled(module: Any, name: str, parameters: tuple[float, ...]) -> Callable[
 def main() -> None:
     rows = {}
     for label, call in CALLS.items():
-        draws = SIZE * (20 if "gamma" in label else 500)
+        draws = SIZE * (20 if "(" in label else 500)
         modules = {"ts.random": ts.random, "jax.random": jax.random}
         seconds = interleaved({name: (compiled(m, *call), draws) for name, m in modules.items()})
         rows[label] = {f"{name} (ns)": 1e9 * value for name, value in seconds.items()}

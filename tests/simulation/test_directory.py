@@ -259,6 +259,25 @@ def test_a_manifest_that_cannot_be_trusted(tmp_path, edit, message):
     assert contents(tmp_path) == before
 
 
+def test_a_part_from_another_study_is_refused(tmp_path):
+    simulate(directory=tmp_path / "one")
+    simulate(grid=GRID | {"effect": [9.0]}, replicates=200, directory=tmp_path / "two")
+    shutil.copytree(tmp_path / "two" / "parts", tmp_path / "one" / "parts", dirs_exist_ok=True)
+    for action in (ts.Study.load, lambda folder: simulate(replicates=200, directory=folder)):
+        with pytest.raises(ts.DataError, match="not from the study"):
+            action(tmp_path / "one")
+
+
+def test_new_cells_may_turn_a_traced_column_static(tmp_path):
+    def optional(key, n, effect):
+        return draw(key, n, 0 if effect is None else effect)
+
+    options = {"draw": optional, "truth": {"beta": 0}, "directory": tmp_path}
+    before = simulate(**options).replicates[RESULTS]
+    after = simulate(grid=GRID | {"effect": [0.5, None]}, **options).replicates[RESULTS]
+    np.testing.assert_allclose(after, np.r_[before, before - [0.5, 0, 0]], atol=1e-14)
+
+
 def test_a_manifest_saved_again_by_an_editor_still_opens(tmp_path):
     expected, path = simulate(directory=tmp_path), tmp_path / "manifest.json"
     text = json.dumps(json.loads(path.read_text()), indent=4, sort_keys=True)

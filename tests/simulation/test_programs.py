@@ -119,7 +119,7 @@ def test_a_draw_whose_keys_meet_the_grids_numbers():
         one, two = jax.random.split(key)
         return {"y": ts.random.gamma(one, effect, n) + jax.random.normal(two, (n,))}
 
-    table = simulate(mixed, grid=GRID | {"effect": [0.5, 3.0]}, replicates=9).replicates
+    table = simulate(mixed, grid=GRID | {"effect": [2, 3]}, replicates=9).replicates
     for _, row in table.iloc[[0, 17]].iterrows():
         y = mixed(documented_keys(0, row["replicate"])[0], 20, row["effect"])["y"]
         assert row["se_fix"] == pytest.approx(float(y.std()) / 20**0.5, rel=1e-10)

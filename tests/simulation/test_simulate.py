@@ -1,6 +1,7 @@
 """Simulation of the difference of two normal means, where everything is known."""
 
 import pickle
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -131,6 +132,11 @@ def test_a_column_that_nothing_reads_warns():
         simulate(lambda key, n, effect, **rest: draw(key, n, effect), grid=GRID | {"scale": [2]})
     with pytest.warns(UserWarning, match="'scael'"):
         simulate(lambda key, n, effect, scale=1: draw(key, n, effect), grid=GRID | {"scael": [2]})
+
+
+def test_a_value_fixed_by_partial_that_the_grid_overrides_warns():
+    with pytest.warns(UserWarning, match="first_draw fixes 'effect' with functools.partial"):
+        simulate(first_draw=partial(draw, effect=0.0))
 
 
 def test_a_value_captured_by_a_draw_is_never_stale():

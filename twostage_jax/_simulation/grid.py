@@ -13,7 +13,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from twostage_jax._errors import SpecError, listing, suggestion
+from twostage_jax._errors import SpecError, listing, suggestion, warn
 from twostage_jax._layout import check_distinct
 from twostage_jax._memory import check_memory
 from twostage_jax._options import check_function, is_number, whole_number
@@ -69,6 +69,11 @@ def named_columns(
         parameters = parameters[1:]
     parameters = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
     named = [p.name for p in parameters if p.name in grid.table]
+    if clash := [key for key in getattr(function, "keywords", None) or () if key in named]:
+        warn(
+            f"{name} fixes {listing(clash)} with functools.partial, but the grid's column of that "
+            "name overrides it. To keep the value, use a lambda that does not name the column."
+        )
     others = [column for column in grid.table if column not in named]
     for parameter in (p for p in parameters if p.name not in named):
         if parameter.default is parameter.empty:

@@ -5,6 +5,6 @@ drawn. `log`, `sin` and `cos` are for transforming draws, where JAX's are not ve
 """
 
 from twostage_jax.random._elementary import cos, log, sin
-from twostage_jax.random._samplers import bernoulli, exponential, gamma, normal, uniform
+from twostage_jax.random._samplers import bernoulli, erlang, exponential, gamma, normal, uniform
 
-__all__ = ["bernoulli", "cos", "exponential", "gamma", "log", "normal", "sin", "uniform"]
+__all__ = ["bernoulli", "cos", "erlang", "exponential", "gamma", "log", "normal", "sin", "uniform"]

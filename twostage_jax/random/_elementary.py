@@ -23,7 +23,7 @@ _TWICE_ATANH = [2 / (2 * k + 1) for k in range(1, 11)]
 
 
 def log(x: Any) -> Array:
-    """The natural logarithm of positive, finite `x`; NaN for any other.
+    """The natural logarithm of finite `x` from 10⁻³⁰⁷ up; NaN for zero, infinity and negative `x`.
 
     Example:
         >>> import twostage_jax as ts

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from twostage_jax._errors import SpecError
-from twostage_jax._options import whole_number
+from twostage_jax._options import is_number, whole_number
 from twostage_jax.random._bits import in_halves, random_bits
 from twostage_jax.random._elementary import cos, log, sin
 
@@ -18,7 +18,7 @@ Shape = int | Sequence[int]
 
 _FRACTION = np.uint64(0xFFFFFFFF << 20)  # the leading 32 bits of a float64's fraction
 _ONE_AND_HALF_A_STEP = np.float64(1 + 2.0**-33).view(np.uint64)
-_LONGEST_PRODUCT = 16
+_LONGEST_PRODUCT = 30  # so that it cannot underflow
 
 
 def uniform(key: Array, shape: Shape = (), *, minval: Any = 0.0, maxval: Any = 1.0) -> Array:
@@ -72,7 +72,7 @@ def exponential(key: Array, shape: Shape = ()) -> Array:
 
 
 def bernoulli(key: Array, p: Any = 0.5, shape: Shape | None = None) -> Array:
-    """True with probability `p`, to within 2⁻³³. `shape` is by default that of `p`.
+    """True with probability `p`, to within 2⁻³³; False if it is NaN. `shape` defaults to `p`'s.
 
     Example:
         >>> import jax, twostage_jax as ts
@@ -85,7 +85,6 @@ def bernoulli(key: Array, p: Any = 0.5, shape: Shape | None = None) -> Array:
 def gamma(key: Array, a: Any, shape: Shape | None = None) -> Array:
     """Gamma with mean `a` and rate 1; divide it by another rate. NaN unless `a` is positive.
 
-    An `int` up to 16 takes a faster method than the equal float, and gets other values from a key.
     `shape` is by default that of `a`.
 
     Example:
@@ -94,10 +93,25 @@ def gamma(key: Array, a: Any, shape: Shape | None = None) -> Array:
         2.5
     """
     shape = _shape(np.shape(a) if shape is None else shape, a)
-    if isinstance(a, int) and 1 <= a <= _LONGEST_PRODUCT:
-        return -log(math.prod(uniform(key, (a + a % 2, *shape))[:a]))
     a = jnp.broadcast_to(jnp.asarray(a, float), shape)
     return _by_rejection(key, jnp.where((a > 0) & (a < jnp.inf), a, jnp.nan))
+
+
+def erlang(key: Array, k: int, shape: Shape = ()) -> Array:
+    """The sum of `k` exponentials: `gamma`'s distribution, and faster for a small, plain `k`.
+
+    Example:
+        >>> import jax, twostage_jax as ts
+        >>> print(ts.random.erlang(jax.random.key(0), 5, 1_000_000).mean().round(1))
+        5.0
+    """
+    if not (is_number(k) and k in range(1, _LONGEST_PRODUCT + 1)):
+        raise SpecError(
+            f"erlang needs a plain whole number from 1 to {_LONGEST_PRODUCT}, not {k!r}. Use gamma "
+            "for any other, such as a traced one."
+        )
+    count = int(k)
+    return -log(math.prod(uniform(key, (count + count % 2, *_shape(shape)))[:count]))
 
 
 def _by_rejection(key: Array, a: Array) -> Array:

@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
 import numpy as np
 import pandas as pd
@@ -77,7 +78,6 @@ class Directory:
             )
         else:
             self._manifest = Manifest(settings)
-        self._extents: dict[int, Extent] = {}
         self._unsaved: list[Piece] = []
         self._started = self._saved = time.monotonic()
 
@@ -103,13 +103,16 @@ class Directory:
     ) -> None:
         """Check that the jobs belong with what is here, and enter them in the manifest."""
         manifest = self._manifest
-        check_functions(self._folder, manifest, self.parts, jobs, runner)
+        check_functions(self._folder, manifest, self.parts, runner)
+        started, traced = self.parts.numbers, sorted(runner.planner.traced)
         for number, job in jobs.items():
-            before = manifest.records.get(number)
-            count = max(job.replicates, before.replicates if before else 0)
-            self._extents[number] = job.extent
-            terms = list(job.extent.terms)
-            manifest.records[number] = Record(job.cell, terms, count, job.plan.digest, software())
+            if number not in started:
+                terms, made_by = list(job.extent.terms), (job.plan.digest, software())
+                manifest.records[number] = Record(
+                    uuid4().hex[:12], job.cell, traced, terms, 0, *made_by
+                )
+            record = manifest.records[number]
+            record.replicates = max(record.replicates, job.replicates)
         for entry in entries:
             record = manifest.records[entry.number]
             record.truth = [None if np.isnan(value) else value for value in entry.given.tolist()]
@@ -134,7 +137,7 @@ class Directory:
 
     def save(self) -> None:
         if self._unsaved:
-            self.parts.write(self._unsaved, self._extents)
+            self.parts.write(self._unsaved, self._manifest.records)
             self._unsaved, self._saved = [], time.monotonic()
 
 
@@ -164,9 +167,9 @@ def locked(folder: Path, settings: dict[str, Any]) -> Iterator[Directory]:
 
 def _manifest_of(folder: Path, parts: Parts) -> Manifest:
     manifest = Manifest.load(folder)
-    if not parts.numbers <= manifest.records.keys():
+    if foreign := parts.foreign(manifest.records):
         raise DataError(
-            f"{folder / PARTS} has results for cells that {FILE_NAME} does not list. Restore the "
-            "manifest that goes with them."
+            f"In {folder / PARTS}, {listing(path.name for path in foreign)} is not from the study "
+            f"in {FILE_NAME}. Move it away: directories cannot be merged."
         )
     return manifest

@@ -19,9 +19,14 @@ FILE_NAME = "manifest.json"
 
 @dataclass
 class Record:
-    """A cell, or a large draw. `truth` is the user's, with None where `large_draw` gives it."""
+    """A cell, or a large draw. `truth` is the user's, with None where `large_draw` gives it.
 
+    Its parts carry its random `tag`, so that those of another study cannot pass for them.
+    """
+
+    tag: str
     cell: Cell
+    traced: list[str]
     terms: list[str]
     replicates: int
     digest: str

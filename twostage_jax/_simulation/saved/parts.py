@@ -13,6 +13,7 @@ import numpy as np
 from twostage_jax._errors import DataError, SpecError, first_line
 from twostage_jax._simulation.outcomes import Extent, Outcomes, Piece
 from twostage_jax._simulation.saved.files import write_whole
+from twostage_jax._simulation.saved.manifest import Record
 
 _NAME = re.compile(r"[0-9a-f]{32}\.parquet")
 _INDEX = "twostage_jax.row_groups"
@@ -22,6 +23,7 @@ class _RowGroup(NamedTuple):
     path: Path
     position: int
     numbers: list[int]
+    tags: list[str]
     replicates: range
 
 
@@ -63,6 +65,12 @@ class Parts:
     def numbers(self) -> set[int]:
         return {number for number, groups in self._groups.items() if groups}
 
+    def foreign(self, records: Mapping[int, Record]) -> list[Path]:
+        """The parts with results for anything but these records."""
+        groups = {(g.path, g.position): g for held in self._groups.values() for g in held}
+        own = {number: record.tag for number, record in records.items()}
+        return sorted({g.path for g in groups.values() if [*map(own.get, g.numbers)] != g.tags})
+
     def earliest(self, number: int) -> range:
         """Some of a cell's replicates that are here. After a killed run, 0 need not be."""
         return min((group.replicates for group in self._groups[number]), key=lambda r: r.start)
@@ -75,11 +83,14 @@ class Parts:
             done = max(done, held.stop)
         return [gap for gap in (*gaps, range(done, count)) if gap]
 
-    def write(self, pieces: Sequence[Piece], extents: Mapping[int, Extent]) -> None:
+    def write(self, pieces: Sequence[Piece], records: Mapping[int, Record]) -> None:
         """One part, with a row group for each piece."""
         pa = arrow()
-        tables = [_as_table(piece, extents[piece.numbers[0]].terms) for piece in pieces]
-        index = [(list(p.numbers), p.start, p.start + p.vectors.shape[1]) for p in pieces]
+        tables = [_as_table(piece, records[piece.numbers[0]].terms) for piece in pieces]
+        index = [
+            (list(numbers), [records[n].tag for n in numbers], start, start + vectors.shape[1])
+            for numbers, start, vectors in pieces
+        ]
         sink = pa.BufferOutputStream()
         with pa.parquet.ParquetWriter(sink, tables[0].schema, use_dictionary=["term"]) as writer:
             for table in tables:
@@ -109,8 +120,8 @@ class Parts:
         return list(found.values())
 
     def _note(self, path: Path, index: Iterable[Any]) -> None:
-        for position, (numbers, start, stop) in enumerate(index):
-            group = _RowGroup(path, position, numbers, range(start, stop))
+        for position, (numbers, tags, start, stop) in enumerate(index):
+            group = _RowGroup(path, position, numbers, tags, range(start, stop))
             for number in numbers:
                 self._groups[number].append(group)
 

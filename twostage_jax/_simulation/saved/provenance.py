@@ -39,9 +39,7 @@ def check_settings(folder: Path, saved: Mapping[str, Any], asked: Mapping[str, A
             )
 
 
-def check_functions(
-    folder: Path, manifest: Manifest, parts: Parts, asked: Mapping[int, Job], runner: Runner
-) -> None:
+def check_functions(folder: Path, manifest: Manifest, parts: Parts, runner: Runner) -> None:
     """Trace every saved cell again, asked for or not, and compare digests.
 
     Where they cannot tell, after an upgrade or behind a callback, compare some results instead.
@@ -49,17 +47,16 @@ def check_functions(
 
     def refusal(record: Record, reason: str) -> SpecError:
         return SpecError(
-            f"{folder} was made with another spec or draw function, or another static=: in the "
-            f"cell {dict(record.cell)}, {reason} {_ADVICE}"
+            f"{folder} was made with another spec or draw function: in the cell "
+            f"{dict(record.cell)}, {reason} {_ADVICE}"
         )
 
     doubtful, saved = {}, {number: manifest.records[number] for number in sorted(parts.numbers)}
     for number, record in sorted(saved.items(), key=lambda item: item[0] < 0):
         large = number < 0
         try:
-            plan = (
-                asked[number].plan if number in asked else runner.planner.plan(record.cell, large)
-            )
+            # As it was traced then: other cells decide whether a column is traced.
+            plan = replace(runner.planner, traced=frozenset(record.traced)).plan(record.cell, large)
         except (TwoStageError, TypeError, ValueError) as error:
             raise refusal(record, f"these ones fail. {error}") from None
         job = Job(record.cell, plan, _RECHECKED_BLOCKS if large else _RECHECKED_REPLICATES, large)
@@ -81,7 +78,8 @@ def check_functions(
                 if not _agree(old, new):
                     raise refusal(saved[number], "these ones give other results.")
 
-    runner.run(doubtful, ranges, compare, "checking")
+    # Here, because an executor's workers would trace as the present grid says.
+    replace(runner, executor=None, workers=1).run(doubtful, ranges, compare, "checking")
     if doubtful:
         warn(
             f"After an upgrade, or with a callback, the functions that made {folder} cannot be "
