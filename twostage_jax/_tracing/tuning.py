@@ -17,9 +17,10 @@ SMALL_DATA: Tuning = (
 MANY_SMALL_FITS: Tuning = (
     ("xla_cpu_prefer_vector_width", 512),
     ("xla_cpu_experimental_ynn_fusion_type", ""),  # its matrix kernels are slow for thin matrices
-    # The fits already keep every core busy.
+    # The fits already keep every core busy. What code motion lifts out of loops is mostly scalars,
+    # each of which then compiles as a kernel of its own.
     ("xla_cpu_multi_thread_eigen", False),
-    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner,while-loop-invariant-code-motion"),
 )
 
 
