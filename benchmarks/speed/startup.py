@@ -1,8 +1,10 @@
 """A first PROCOVA in a new process, imports included, against two OLS fits in statsmodels."""
 
+import compileall
 import subprocess
 import sys
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -39,6 +41,8 @@ def analyse(name: str, sizes: tuple[int, int], times: int = 1) -> np.ndarray:
 
 
 def main() -> None:
+    # As pip does on installing. A clone has no bytecode if Python is told not to write any.
+    compileall.compile_dir(Path(__file__).parents[2] / "twostage_jax", quiet=1)
     rows = {}
     for sizes in SIZES:
         np.testing.assert_allclose(*(analyse(name, sizes) for name in ANALYSES), rtol=1e-8)

@@ -68,7 +68,8 @@ class Runner:
                     if call.program.key not in compiled:
                         compiled.add(call.program.key)
                         yield pool.submit(_compile, call)
-            parts = 1 if self.workers == 1 else -(-4 * self.workers // len(work))
+            # Tasks shrink toward the end, so that the workers finish together.
+            parts = 1 if self.workers == 1 else -(-4 * self.workers // (len(work) - index))
             for task in split(group, parts):
                 if courier is None:
                     yield pool.submit(run_task, task, self.seed)

@@ -26,6 +26,7 @@ def own_copies(stages: Sequence[StageInput]) -> Sequence[StageInput]:
         f"A fit of {size:,} parameters to {rows:,} rows",
         "Use fewer parameters, or collapse identical rows with Sample(frequencies=).",
     )
+    jax.device_put(0)  # JAX holds the last fit's copies until it is next called
     copies = {key: _own(array) for key, array in arrays.items()}
     return jax.tree.map(lambda leaf: copies[id(leaf)], stages)
 

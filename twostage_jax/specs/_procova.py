@@ -2,7 +2,9 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from twostage_jax import TwoStage
@@ -49,9 +51,13 @@ def procova(model: str = "ancova") -> TwoStage:
     check_choice("model", model, ("ancova", "centered", "anhecova"))
     terms, theta_init = ["Intercept", "treatment", "score"], zeros_for("w")
     if model == "ancova":
-        return TwoStage(phi, psi_ancova, theta_init, jnp.zeros(3), names=terms)
+        return TwoStage(phi, psi_ancova, theta_init, _zeros(3), names=terms)
     psi = psi_centered
     if model == "anhecova":
         psi, terms = psi_anhecova, [*terms, "treatment:score"]
-    beta_init = {"coef": jnp.zeros(len(terms)), "mean": 0.0}
+    beta_init = {"coef": _zeros(len(terms)), "mean": 0.0}
     return TwoStage(phi, psi, theta_init, beta_init, names=[*terms, "score_mean"], report=terms)
+
+
+def _zeros(size: int) -> Array:
+    return jax.device_put(np.zeros(size))  # `jnp.zeros` would compile a program
