@@ -33,7 +33,8 @@ def software() -> str:
 
 def check_settings(folder: Path, saved: Mapping[str, Any], asked: Mapping[str, Any]) -> None:
     for name, value in asked.items():
-        if set(saved[name]) != set(value) if name == "columns" else saved[name] != value:
+        same = set(saved[name]) == set(value) if name == "columns" else saved[name] == value
+        if not same:
             raise SpecError(
                 f"{folder} holds a study with {name}={saved[name]!r}, not {value!r}. {_ADVICE}"
             )
