@@ -72,6 +72,16 @@ def test_an_ordinary_fit_needs_only_the_quick_solver_and_equals_the_full_one(
     assert_allclose(fit.cov("est"), full.cov_est, rtol=1e-8)
 
 
+@pytest.mark.parametrize("mean", [0.3, 1.3, 1.5, 5, 100])
+def test_whole_steps_do_not_find_a_stacks_other_root(mean):
+    def stack(y, beta):
+        return jnp.array([y - beta[0], (y - beta[0]) ** 2 - beta[1] ** 2])
+
+    for scale in (0.01, 0.1, 2):
+        y = mean + scale * np.random.default_rng(0).normal(size=50)
+        assert_allclose(ts.m_estimate(stack, [0.0, 1.0], y).beta, [y.mean(), y.std()], rtol=1e-8)
+
+
 def test_a_fit_copies_a_shared_table_once_even_with_a_mask():
     rng = np.random.default_rng(0)
     data = {"w": rng.normal(size=(100_000, 20)), "y": rng.normal(size=100_000)}

@@ -5,6 +5,7 @@ from jax import Array, lax
 
 from twostage_jax._engine.convergence import STALLED_TOLERANCE, Point, ratio
 from twostage_jax._engine.equations import Equations
+from twostage_jax._engine.sums import dot
 
 MAX_HALVINGS = 60
 
@@ -70,8 +71,12 @@ def _free_to_move(point: Point) -> Array:
     In a stack such as (mean, variance, SD), the step for the variance is nonsense until the mean
     is about right, and can send it out of range.
     """
-    coupling = jnp.abs(point.linear.inverse) @ jnp.abs(point.linear.jacobian)
-    depends = coupling * point.se[None, :] > 1e-8 * point.se[:, None]
     far = point.step_error > 1
-    free = ~jnp.any(depends & ~depends.T & far[None, :], axis=1)
+    free = ~jnp.any(one_way(point.linear.inverse, point.linear.jacobian, point.se) & far, axis=1)
     return free | ~jnp.any(free & far)
+
+
+def one_way(inverse: Array, jacobian: Array, se: Array) -> Array:
+    """Whether parameter i depends on parameter j, and j not on i."""
+    depends = dot(jnp.abs(inverse), jnp.abs(jacobian)) * se[None, :] > 1e-8 * se[:, None]
+    return depends & ~depends.T

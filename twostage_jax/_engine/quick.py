@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from twostage_jax._engine.convergence import TOLERANCE, Point, is_root, is_saturated, judge, ratio
-from twostage_jax._engine.damping import keeps, signs_to_keep
+from twostage_jax._engine.damping import keeps, one_way, signs_to_keep
 from twostage_jax._engine.equations import Equations
 from twostage_jax._engine.linearise import REBASE_ABOVE, Linearisation, invert
 from twostage_jax._engine.status import Status, first_match
@@ -69,7 +69,8 @@ def _while_contracting(
         )
         contracts = (last.number == 0) | (correction <= 0.75 * taken)
         going = contracts & (size > TOLERANCE / 16) & keeps(signs, x + step)
-        going &= last.number < _MAX_ITERATIONS
+        # Where the full solver would hold a parameter back, a whole step can reach another root.
+        going &= ~one_way(bread, jacobian, se).any() & (last.number < _MAX_ITERATIONS)
         return _Iterate(x, jacobian, bread, step, going, last.number + 1)
 
     eye = jnp.eye(start.size)
