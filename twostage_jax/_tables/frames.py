@@ -101,7 +101,7 @@ def as_frame(
     complete &= True if among is None else among
     found = [gaps_in(data, name, subject)[complete] for name in columns]
     gaps = dict(zip(columns, found, strict=True))
-    complete[complete] = ~incomplete_rows(gaps, complete.sum(), subject, missing)
+    complete[complete] = ~incomplete_rows(gaps, int(complete.sum()), subject, missing)
     design.check(complete, subject)
     rows = {name: _plain(data[name][complete], subject).reset_index(drop=True) for name in gaps}
     numeric = {name: column for name, column in rows.items() if holds_numbers(column)}
