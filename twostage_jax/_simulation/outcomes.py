@@ -28,6 +28,11 @@ class Outcomes(NamedTuple):
         return cls(estimate, se_fix, se_est, vectors[..., -2], vectors[..., -1].astype(np.int8))
 
 
+def outcome_width(terms: int) -> int:
+    """The length of the vector that holds one replicate's `Outcomes`."""
+    return 3 * terms + 2
+
+
 class Extent(NamedTuple):
     """How many replicates a cell has or should have, and its terms."""
 
@@ -36,7 +41,7 @@ class Extent(NamedTuple):
 
     @property
     def width(self) -> int:
-        return 3 * len(self.terms) + 2
+        return outcome_width(len(self.terms))
 
     def blank(self, count: int) -> np.ndarray:
         return np.full((count, self.width), NOT_RUN, float)

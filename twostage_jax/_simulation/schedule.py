@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 
 from twostage_jax._engine.batches import power_of_two, scaled_for_device
+from twostage_jax._simulation.outcomes import outcome_width
 from twostage_jax._simulation.tasks import Job, Task
 from twostage_jax._tracing.compiled import CAPACITY
 
@@ -49,5 +50,5 @@ def split(group: Task, parts: int) -> Iterator[Task]:
 
 def _longest(task: Task) -> int:
     programs = (plan.second.program for plan in task.plans)
-    values = sum(p.first_width + 3 * len(p.layout.reported) for p in programs)
+    values = sum(p.first_width + outcome_width(len(p.layout.reported)) for p in programs)
     return max(min(scaled_for_device(_ROWS_PER_TASK) // task.rows, _VALUES_PER_TASK // values), 1)

@@ -69,7 +69,7 @@ def simulate(
             with more cells or replicates runs only those. `Study.load` reads it.
         executor: A `concurrent.futures.Executor` or a Dask client to run on, in place of threads.
         workers: Threads to run on; by default one per available core, as far as memory allows.
-            With an executor, about how many tasks it can run at once; by default 64.
+            With an executor of processes, about how many tasks it runs at once; by default 64.
         progress: Whether to show progress bars on standard error.
 
     Example:

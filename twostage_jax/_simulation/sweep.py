@@ -24,6 +24,7 @@ from twostage_jax._engine.sandwich import after_independent, solve_problem
 from twostage_jax._engine.stage import Estimate
 from twostage_jax._results.intervals import default_df
 from twostage_jax._simulation.keys import as_keys
+from twostage_jax._simulation.outcomes import outcome_width
 from twostage_jax._spec.binding import FIRST, Bound
 from twostage_jax._tracing.hoisting import hoist
 from twostage_jax._tracing.traced import Traced
@@ -113,7 +114,7 @@ def _run_slots(sweep: Sweep, repeats: Array, batch: Batch) -> Array:
         return lax.fori_loop(index * repeats, (index + 1) * repeats, store, results)
 
     layout = stages[-1].layout
-    width = 3 * len(layout.reported) + 2
+    width = outcome_width(len(layout.reported))
     if stages[-1].role == FIRST:
         width = first_stage_width(len(layout.labels))
     empty = jnp.zeros((sweep.slots, sweep.chunk, width))

@@ -1,6 +1,7 @@
 """Open a directory to read a study, or to run one into it."""
 
 import contextlib
+import itertools
 import os
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -90,12 +91,12 @@ class Directory:
         known = {
             key(record, number < 0): number for number, record in self._manifest.records.items()
         }
-        highest, lowest = max([-1, *known.values()]), min([0, *known.values()])
+        for_cells = itertools.count(max([-1, *known.values()]) + 1)
+        for_large_draws = itertools.count(min([0, *known.values()]) - 1, -1)
         keys = [key(job, job.large) for job in jobs]
         for job, new in zip(jobs, keys, strict=True):
             if new not in known:
-                highest, lowest = highest + (not job.large), lowest - job.large
-                known[new] = lowest if job.large else highest
+                known[new] = next(for_large_draws if job.large else for_cells)
         return [known[each] for each in keys]
 
     def register(

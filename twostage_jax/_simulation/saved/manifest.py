@@ -50,7 +50,7 @@ class Manifest:
     def save(self, folder: Path) -> None:
         records = {number: vars(record) for number, record in self.records.items()}
         content = {"settings": self.settings, "df": self.df, "records": records}
-        whole = {"format": FORMAT, "checksum": _checksum(json.loads(_as_json(content))), **content}
+        whole = {"format": FORMAT, "checksum": _checksum(content), **content}
         write_whole(folder / FILE_NAME, _as_json(whole).encode())
 
     @classmethod
@@ -79,11 +79,16 @@ class Manifest:
 
 def cell_key(cell: Cell) -> str:
     """Equal for the same cell, whatever the order of its columns, and whether 1 is written 1.0."""
-    return json.dumps(_canonical(json.loads(_as_json(dict(cell)))), sort_keys=True)
+    return _canonical_json(dict(cell))
 
 
 def _checksum(content: Any) -> str:
-    return hashlib.sha256(json.dumps(_canonical(content), sort_keys=True).encode()).hexdigest()[:32]
+    return hashlib.sha256(_canonical_json(content).encode()).hexdigest()[:32]
+
+
+def _canonical_json(content: Any) -> str:
+    """The same text for `content` and for what it loads as."""
+    return json.dumps(_canonical(json.loads(_as_json(content))), sort_keys=True)
 
 
 def _canonical(value: Any) -> Any:
