@@ -16,6 +16,7 @@ from twostage_jax._results.joint import WaldTest
 from twostage_jax._results.solution import Solution
 from twostage_jax._simulation.simulate import simulate
 from twostage_jax._simulation.study import Study
+from twostage_jax._spec.learned import Learned
 from twostage_jax._spec.loss import from_loss
 from twostage_jax._spec.one_stage import m_estimate
 from twostage_jax._spec.two_stage import TwoStage
@@ -24,9 +25,14 @@ from twostage_jax._tables.sample import Sample
 # isort: split
 # These are written on the interface above.
 from twostage_jax import random, specs, studies
+from twostage_jax._learning.learner import NeuralLearner
 from twostage_jax._recipes.calibration import regression_calibration
 from twostage_jax._recipes.ipw import ipw, ipw_missing
-from twostage_jax._recipes.procova import procova
+from twostage_jax._recipes.procova.analysis import procova
+from twostage_jax._recipes.procova.diagnostics import ProcovaDiagnostics
+from twostage_jax._recipes.procova.planning import SampleSize, procova_power, procova_sample_size
+from twostage_jax._recipes.procova.result import ProcovaFit
+from twostage_jax._recipes.procova.validation import ScoreValidation, procova_cross_validate
 from twostage_jax._recipes.standardisation import aipw, augmented, gformula
 from twostage_jax._recipes.tsls import tsls
 
@@ -36,7 +42,13 @@ __all__ = [
     "Bootstrap",
     "DataError",
     "Fit",
+    "Learned",
+    "NeuralLearner",
+    "ProcovaDiagnostics",
+    "ProcovaFit",
     "Sample",
+    "SampleSize",
+    "ScoreValidation",
     "Solution",
     "SolveError",
     "SpecError",
@@ -53,6 +65,9 @@ __all__ = [
     "ipw_missing",
     "m_estimate",
     "procova",
+    "procova_cross_validate",
+    "procova_power",
+    "procova_sample_size",
     "random",
     "regression_calibration",
     "simulate",

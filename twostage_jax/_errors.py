@@ -3,6 +3,7 @@
 import difflib
 import sys
 import traceback
+import unicodedata
 import warnings
 from collections.abc import Iterable
 
@@ -41,10 +42,15 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     return ", ".join(shown[:most]) + rest
 
 
+def folded(text: str) -> str:
+    """Equal for texts that differ only in letter case, spacing or Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
 def suggestion(name: object, available: Iterable[object]) -> str:
     """A sentence with the name that was probably meant, or else the names there are."""
-    by_text = {str(item).casefold(): item for item in available}
-    close = difflib.get_close_matches(str(name).casefold(), by_text, n=1)
+    by_text = {folded(str(item)): item for item in available}
+    close = difflib.get_close_matches(folded(str(name)), by_text, n=1)
     if close:
         return f"Did you mean {by_text[close[0]]!r}?"
     return f"Available: {listing(by_text.values()) or 'none'}."

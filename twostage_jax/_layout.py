@@ -16,16 +16,25 @@ from twostage_jax._errors import SpecError, listing, suggestion
 
 @dataclass(frozen=True)
 class Layout:
-    """The structure of a parameter, its terms in flat order, and which terms are reported."""
+    """The structure of a parameter, its terms in flat order, and which terms are reported.
+
+    `ratios` are the terms whose intervals and tests are formed on the log scale.
+    """
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     labels: tuple[str, ...]
     reported: tuple[int, ...]
+    ratios: tuple[str, ...] = ()
 
     @property
     def terms(self) -> list[str]:
         return [self.labels[index] for index in self.reported]
+
+    @property
+    def is_ratio(self) -> np.ndarray:
+        """By reported term."""
+        return np.array([term in self.ratios for term in self.terms])
 
     def unflatten(self, flat: Any) -> Any:
         leaves, start = [], 0
@@ -41,6 +50,7 @@ def flatten(
     root: str,
     names: Sequence[str] | None = None,
     report: Sequence[str] | None = None,
+    ratios: Sequence[str] | None = None,
 ) -> tuple[Any, Layout]:
     """The float64 vector of `tree` and its layout. `root` names the parameter."""
     pairs, structure = jax.tree.flatten_with_path(tree, is_leaf=is_number_list)
@@ -62,12 +72,14 @@ def flatten(
             )
         labels = tuple(names)
     check_distinct(labels, f"The terms of {root}")
-    for term in report or ():
-        if term not in labels:
-            raise SpecError(f"report= names {term!r}, which is no term. {suggestion(term, labels)}")
+    for option, terms in {"report": report, "ratios": ratios}.items():
+        if unknown := [term for term in terms or () if term not in labels]:
+            hint = suggestion(unknown[0], labels)
+            raise SpecError(f"{option}= names {unknown[0]!r}, which is no term. {hint}")
     reported = tuple(map(labels.index, report)) if report else tuple(range(len(labels)))
     flat = array_module(leaves).concatenate([leaf.ravel() for leaf in leaves])
-    return flat, Layout(structure, tuple(leaf.shape for leaf in leaves), labels, reported)
+    shapes = tuple(leaf.shape for leaf in leaves)
+    return flat, Layout(structure, shapes, labels, reported, tuple(ratios or ()))
 
 
 def as_labels(option: str, labels: Any) -> tuple[str, ...] | None:

@@ -1,5 +1,6 @@
 """Checks of the options that several entry points share."""
 
+import math
 from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
@@ -46,6 +47,22 @@ def whole_number(option: str, value: Any, least: int = 1) -> int:
     if not (whole and least <= value):
         raise SpecError(f"{option} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def check_number(
+    option: str, value: Any, low: float, high: float, closed: str = "", meaning: str = ""
+) -> float:
+    """`value` as a float between the ends, which count if `closed` is "low" or "both"."""
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    if is_number(value) and (
+        low < value < high or (closed and value == low) or (closed == "both" and value == high)
+    ):
+        return float(value)
+    ends = [f"{'at least' if closed else 'above'} {low:g}"] if low > -math.inf else []
+    ends += [f"{'at most' if closed == 'both' else 'below'} {high:g}"] if high < math.inf else []
+    wanted = f"a number {' and '.join(ends)}" if ends else "a finite number"
+    raise SpecError(f"{option}={value!r} must be {wanted}{meaning and ': '}{meaning}.")
 
 
 def is_number(value: Any) -> bool:

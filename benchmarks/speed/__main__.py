@@ -5,7 +5,7 @@ import subprocess
 import sys
 from importlib.metadata import version
 
-PARTS = ("cells", "ipw", "grid", "startup", "large", "samplers")
+PARTS = ("cells", "ipw", "grid", "startup", "large", "samplers", "trials")
 
 
 def main(parts: list[str]) -> int:

@@ -34,6 +34,10 @@ FUNCTIONS = {
     "a sum, and a penalty": (lambda w, x, t: jnp.sin(jnp.sum(w * x[:3]) * t[1]) - x**3, True),
     "a square": (lambda w, x, t: (x @ x) * jnp.tile(w * t, 2), True),
     "one predictor in another": (lambda w, x, t: ((w @ x[:3]) * w) @ x[3:] * jnp.tile(t, 2), True),
+    "a slice that centres": (
+        lambda w, x, t: jnp.hstack([w, w - x[3:]]) * (t[0] - (w - x[3:]) @ x[:3]),
+        True,
+    ),
     "a loop": (with_a_loop, True),
     "no contraction": (lambda w, x, t: jnp.cumprod(x) * jnp.tile(w + t, 2), False),
 }

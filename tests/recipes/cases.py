@@ -34,6 +34,7 @@ def call(name, data=TABLE, other=OTHER, terms="age + site", **options):
     first, outcome = f"x ~ iv + {terms}", f"{y} + x"
     match name:
         case "procova":
+            other = other.drop(columns="arm") if isinstance(other, pd.DataFrame) else other
             return ts.procova(data, other, prognostic=y, treatment="arm", **options)
         case "augmented":
             return ts.augmented(data, outcome=y, treatment="arm", **options)

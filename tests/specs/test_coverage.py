@@ -1,7 +1,8 @@
-"""A short run of benchmarks/estimators.py: each estimator, and the paper's three regimes."""
+"""Short runs of benchmarks/estimators.py and benchmarks/trials.py."""
 
 import pytest
 
+from benchmarks import trials
 from benchmarks.designs import DESIGNS
 from benchmarks.estimators import agrees, measure
 
@@ -22,3 +23,14 @@ from benchmarks.estimators import agrees, measure
 def test_v_est_covers_and_v_fix_is_in_its_regime(name):
     found = measure(DESIGNS[name], replicates=2000, n=1000, n_first=500)
     assert agrees(DESIGNS[name], found), found
+
+
+@pytest.mark.parametrize("name", ["poisson, ratio", "three arms, blocks, anhecova"])
+def test_a_real_trials_intervals_cover(name):
+    design = trials.DESIGNS[name]()
+    found = measure(design, replicates=1500, n=600, n_first=300)
+    assert trials.agrees(design, found), found
+
+
+def test_the_planned_sample_size_delivers_its_power():
+    assert abs(trials.delivered(trials.PLANS["1:1"], replicates=3000)["z"]) < 3

@@ -18,7 +18,8 @@ def damped_step(
     The step is halved until it keeps `signs` and the Newton correction after it is smaller. That
     is Deuflhard's natural monotonicity test, here with corrections in standard errors.
     """
-    moves = _free_to_move(point)
+    linear = point.linear
+    moves = free_to_move(linear.inverse, linear.jacobian, point.se, point.step_error > 1)
     step = jnp.where(moves, point.step, 0.0)
 
     def size(residual: Array) -> Array:
@@ -50,13 +51,20 @@ def signs_to_keep(equations: Equations, start: Array) -> Array:
     """
     size = start.size
 
+    def after(index: Array | int) -> Array:
+        """The next parameter that has a sign, then `size`, and then the end."""
+        places = jnp.arange(size + 1)
+        return jnp.min(
+            places, where=jnp.append(start != 0, True) & (places > index), initial=size + 1
+        )
+
     def probe(state: tuple[Array, Array]) -> tuple[Array, Array]:
         index, finite = state
         x = jnp.where(jnp.arange(size) == index, 0.0, start)
-        return index + 1, finite.at[index].set(jnp.isfinite(equations.residual(x)).all())
+        return after(index), finite.at[index].set(jnp.isfinite(equations.residual(x)).all())
 
     # The extra last probe changes nothing, and so tests the start itself.
-    initial = (jnp.where(start.any(), 0, size + 1), jnp.ones(size + 1, bool))
+    initial = (jnp.where(start.any(), after(-1), size + 1), jnp.ones(size + 1, bool))
     finite = lax.while_loop(lambda s: s[0] <= size, probe, initial)[1]
     return jnp.where(finite[-1] & ~finite[:-1], jnp.sign(start), 0.0)
 
@@ -65,18 +73,12 @@ def keeps(signs: Array, x: Array) -> Array:
     return jnp.all((signs == 0) | (signs * x > 0))
 
 
-def _free_to_move(point: Point) -> Array:
-    """Hold a parameter while one that it depends on, one way only, is far from its root.
+def free_to_move(inverse: Array, jacobian: Array, se: Array, far: Array) -> Array:
+    """Hold a parameter while one that it depends on, one way only, is `far` from its root.
 
     In a stack such as (mean, variance, SD), the step for the variance is nonsense until the mean
     is about right, and can send it out of range.
     """
-    far = point.step_error > 1
-    free = ~jnp.any(one_way(point.linear.inverse, point.linear.jacobian, point.se) & far, axis=1)
-    return free | ~jnp.any(free & far)
-
-
-def one_way(inverse: Array, jacobian: Array, se: Array) -> Array:
-    """Whether parameter i depends on parameter j, and j not on i."""
     depends = dot(jnp.abs(inverse), jnp.abs(jacobian)) * se[None, :] > 1e-8 * se[:, None]
-    return depends & ~depends.T
+    free = ~jnp.any(depends & ~depends.T & far, axis=1)
+    return free | ~jnp.any(free & far)

@@ -8,11 +8,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from twostage_jax._engine.row_function import RowFunction
 from twostage_jax._engine.rows import Rows
-from twostage_jax._engine.sums import row_product, row_sum, sum_of_squares
+from twostage_jax._engine.sums import dot, row_product, row_sum, sum_of_squares
 from twostage_jax._tracing.bottleneck import find_bottleneck
 from twostage_jax._tracing.traced import Traced
 
@@ -112,21 +113,24 @@ class Equations:
             values[position] = moved
             return values
 
-        def forward(of_row: Callable[[Any, Array], Array], columns: Any, weight: Array) -> Array:
+        def forward(
+            of_row: Callable[[Any, Array], Array], directions: Any, columns: Any, weight: Array
+        ) -> Array:
             def slopes(row: Any) -> Array:
                 def along(direction: Array) -> Array:
                     return jax.jvp(partial(of_row, row), [point], [direction])[1]
 
-                return jax.vmap(along)(jnp.eye(point.size) if basis is None else basis.T).ravel()
+                return jax.vmap(along)(directions).ravel()
 
             return row_sum(self._by_row(slopes, columns, weight), weight).reshape(-1, x.size).T
 
+        every = jnp.eye(point.size) if basis is None else basis.T
         if split is None:
 
             def whole(row: Any, moved: Array) -> Array:
                 return call(*inputs(row, moved)[len(call.captured) :])[0]
 
-            return self._mean(lambda c, w: forward(whole, c, w), x.size * point.size)
+            return self._mean(lambda c, w: forward(whole, every, c, w), x.size * point.size)
 
         def factors(row: Any) -> list[tuple[Array, Array]]:
             """For each part s, ∂u/∂sᵀ and ∂s/∂xᵀ."""
@@ -147,14 +151,20 @@ class Equations:
             return split.output(inputs(row, moved), split.parts(inputs(row)))
 
         def of_block(columns: Any, weight: Array) -> Array:
-            total = forward(direct, columns, weight) if split.bypassed else jnp.zeros(())
+            total = jnp.zeros(())
+            if split.bypassing and basis is None:
+                some = np.eye(point.size)[list(split.bypassing)]
+                total = dot(forward(direct, some, columns, weight), some)
+            elif split.bypassing:  # a basis mixes them with the rest, and must come before the sum
+                total = forward(direct, every, columns, weight)
             for left, right in self._by_row(factors, columns, weight):
                 right = right.reshape(-1, point.size)
                 along = right if basis is None else right @ basis
                 total += row_product(left.reshape(-1, x.size), along, weight.repeat(left.shape[1]))
             return total
 
-        return self._mean(of_block, max(x.size, point.size) * split.width)
+        width = point.size if split.bypassing and basis is not None else split.width
+        return self._mean(of_block, max(x.size, point.size) * width)
 
     def _mean(self, of_block: Callable[[Any, Array], Any], width: int) -> Any:
         read = sum(math.prod(column.shape[1:]) for column in self.rows.columns)

@@ -10,13 +10,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from twostage_jax._engine.convergence import TOLERANCE, Point, is_root, is_saturated, judge, ratio
-from twostage_jax._engine.damping import keeps, one_way, signs_to_keep
+from twostage_jax._engine.damping import free_to_move, keeps, signs_to_keep
 from twostage_jax._engine.equations import Equations
 from twostage_jax._engine.linearise import REBASE_ABOVE, Linearisation, invert
 from twostage_jax._engine.status import Status, first_match
 from twostage_jax._engine.sums import dot
 
-_MAX_ITERATIONS = 12
+_MAX_ITERATIONS = 20
+_NEAR = 1e-4
+"""Within this many standard errors of its root, a parameter holds no other back.
+
+The full solver lets go at 1, but the standard errors here are those of the start.
+"""
 
 
 def quick_newton(equations: Equations, start: Array) -> tuple[Point, Array]:
@@ -46,6 +51,7 @@ class _Iterate(NamedTuple):
     jacobian: Array
     bread: Array
     step: Array
+    moves: Array
     going: Array
     number: Array
 
@@ -64,15 +70,17 @@ def _while_contracting(
         residual, jacobian = equations.residual(x), equations.jacobian(x, None)
         bread = invert(jacobian, jacobian, x, scale)[0]
         step, se = -dot(bread, residual), jnp.sqrt(dot(bread**2, noise**2))  # roughly
+        after = jnp.where(last.moves, dot(last.bread, residual), 0.0)
         size, taken, correction = jnp.linalg.norm(
-            ratio(jnp.array([step, last.step, dot(last.bread, residual)]), se), axis=1
+            ratio(jnp.array([step, last.step, after]), se), axis=1
         )
+        moves = free_to_move(bread, jacobian, se, jnp.abs(step) > _NEAR * se)
+        step = jnp.where(moves, step, 0.0)
         contracts = (last.number == 0) | (correction <= 0.75 * taken)
         going = contracts & (size > TOLERANCE / 16) & keeps(signs, x + step)
-        # Where the full solver would hold a parameter back, a whole step can reach another root.
-        going &= ~one_way(bread, jacobian, se).any() & (last.number < _MAX_ITERATIONS)
-        return _Iterate(x, jacobian, bread, step, going, last.number + 1)
+        going &= last.number < _MAX_ITERATIONS
+        return _Iterate(x, jacobian, bread, step, moves, going, last.number + 1)
 
-    eye = jnp.eye(start.size)
-    initial = _Iterate(start, eye, eye, jnp.zeros_like(start), jnp.array(True), jnp.array(0))
+    eye, zeros, yes = jnp.eye(start.size), jnp.zeros_like(start), jnp.ones(start.size, bool)
+    initial = _Iterate(start, eye, eye, zeros, yes, jnp.array(True), jnp.array(0))
     return lax.while_loop(lambda last: last.going, iterate, initial)[:3]

@@ -20,13 +20,14 @@ class _Sample(NamedTuple):
     slope: Array
 
 
-def jumps(equations: Equations, x: Array, cov: Array, theta_cov: Array) -> Array:
+def jumps(equations: Equations, x: Array, cov: Array, theta_cov: Array | None) -> Array:
     """Whether the equations are discontinuous on a line two standard errors either side of x, θ.
 
     Both tests look at the change over an interval that the derivative fails to explain. For smooth
     and for kinked functions (Huber's) it shrinks with the interval; across a jump it does not.
+    Without `theta_cov`, θ stays where it is.
     """
-    along = (typical_error(cov), typical_error(theta_cov))
+    along = (typical_error(cov), 0.0 if theta_cov is None else typical_error(theta_cov))
     residual, scale = equations.residual_and_scale(x)
     noise = scale / jnp.sqrt(equations.rows.count)
 
@@ -41,7 +42,8 @@ def jumps(equations: Equations, x: Array, cov: Array, theta_cov: Array) -> Array
     slope = jnp.abs(points[2].slope)
     # An equation whose scores are the same in every row, or are rounding error, has no scale.
     varies = scale > 10 * jnp.abs(residual) + 1e-4 * slope
-    resolution = 64 * EPS * (_largest_z(x, cov) + _largest_z(equations.theta, theta_cov))
+    theta_z = 0.0 if theta_cov is None else _largest_z(equations.theta, theta_cov)
+    resolution = 64 * EPS * (_largest_z(x, cov) + theta_z)
     # The residual at a root is itself a sample of the rounding inside the user's function.
     rounding = resolution * (noise + slope) + 100 * jnp.abs(residual) + 1e-9 * scale
 

@@ -26,6 +26,12 @@ class Estimate(NamedTuple):
     cov: Array
     status: Array
 
+    @classmethod
+    def known(cls, value: Array) -> "Estimate":
+        """A parameter that is held fixed. It has no errors, so its basis has no columns."""
+        status = jnp.array(Status.SUCCESS.value, jnp.int32)
+        return cls(value, jnp.zeros((value.size, 0)), jnp.zeros((0, 0)), status)
+
     @property
     def covariance(self) -> Array:
         return from_basis(self.basis, self.cov)
@@ -55,7 +61,7 @@ def solve_stage(equations: Equations, start: Array, first: Estimate | None = Non
     root, point, status = _root(equations, start)
     estimate = Estimate(root, point.linear.basis.matrix, point.cov, status)
     if equations.function.piecewise:
-        theta_cov = jnp.zeros((0, 0)) if first is None else first.covariance
+        theta_cov = first.covariance if first is not None and first.cov.size else None
         inputs = lax.stop_gradient((equations, root, estimate.covariance, theta_cov))
         status = fail_if(status, jumps(*inputs), Status.NOT_SMOOTH)
     status = first_match(

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from twostage_jax import specs
 from twostage_jax._errors import DataError, listing, warn
@@ -13,12 +12,12 @@ from twostage_jax._recipes.options import Input, Options
 from twostage_jax._recipes.predicted import Arrays, Models
 from twostage_jax._results.fit import Fit
 from twostage_jax._tables.frames import Frame
-from twostage_jax._tables.sample import Sample
+from twostage_jax._tables.sample import Data
 
 
 def regression_calibration(
-    data: pd.DataFrame | Sample,
-    validation: pd.DataFrame | Sample | None = None,
+    data: Data,
+    validation: Data | None = None,
     *,
     calibration: str | Sequence[str],
     outcome: str,

@@ -4,8 +4,6 @@ from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
-import pandas as pd
-
 from twostage_jax import specs
 from twostage_jax._errors import DataError, listing
 from twostage_jax._recipes.options import Options
@@ -19,11 +17,11 @@ from twostage_jax._results.fit import Fit
 from twostage_jax._tables.arms import treated
 from twostage_jax._tables.encoding import encode, encode_outcome
 from twostage_jax._tables.formulas import parse, parse_terms, refuse_columns
-from twostage_jax._tables.sample import Sample
+from twostage_jax._tables.sample import Data
 
 
 def ipw(
-    data: pd.DataFrame | Sample,
+    data: Data,
     *,
     propensity: str,
     outcome: Hashable,
@@ -73,7 +71,7 @@ def ipw(
 
 
 def ipw_missing(
-    data: pd.DataFrame | Sample,
+    data: Data,
     *,
     outcome: str,
     observed: str,

@@ -9,18 +9,21 @@ import numpy as np
 from twostage_jax._errors import SpecError, warn
 from twostage_jax._options import check_fit_options, warn_if_same_sample
 from twostage_jax._results.fit import Fit
-from twostage_jax._spec.two_stage import TwoStage
 from twostage_jax._tables.frames import Frame, as_frame, check_table, gaps_in
-from twostage_jax._tables.sample import OPTIONS, Sample, as_sample, read_design
+from twostage_jax._tables.sample import OPTIONS, Sample, as_sample, bare, read_design
 
 
 @dataclass(frozen=True)
 class Input:
-    """A user's DataFrame with its design. `subject` names the stage and the table in messages."""
+    """A user's DataFrame with its design. `subject` names the stage and the table in messages.
+
+    `given` is the user's own object, which may be another library's table.
+    """
 
     sample: Sample
     subject: str
     missing: str
+    given: Any = None
 
     def __post_init__(self) -> None:
         check_table(self.sample.data, self.subject)
@@ -54,30 +57,31 @@ class Options:
     def table(self, data: Any, subject: str = "The table") -> Input:
         """The main table, which takes the design given by keyword."""
         if not isinstance(data, Sample):
-            return Input(Sample(data, **self._design), subject, self.missing)
+            return Input(as_sample(Sample(data, **self._design)), subject, self.missing, data)
         if self._design:
             raise SpecError(
                 f"{subject} is a Sample, so give {next(iter(self._design))}= to the Sample."
             )
-        return Input(as_sample(data), subject, self.missing)
+        return Input(as_sample(data), subject, self.missing, bare(data))
 
     def first_table(self, data: Any, main: Input, subject: str) -> Input:
         """An independent first sample. Unless it is a `Sample`, column names carry over to it."""
-        check_table(as_sample(data).data, subject)
-        warn_if_same_sample(main.sample.data, as_sample(data).data)
+        sample = as_sample(data)
+        check_table(sample.data, subject)
+        warn_if_same_sample(main.given, bare(data))
         if isinstance(data, Sample):
-            return Input(data, subject, self.missing)
+            return Input(sample, subject, self.missing)
         names = {option: part for option, part in self._design.items() if isinstance(part, str)}
         for option, name in list(names.items()):
-            if name not in data.columns:
+            if name not in sample.data.columns:
                 del names[option]
                 warn(
                     f"{subject} has no column {name!r}, so {option}= does not apply to it. If that "
                     "is right, say so by passing it as ts.Sample(table)."
                 )
-        return Input(Sample(data, **names), subject, self.missing)
+        return Input(Sample(sample.data, **names), subject, self.missing)
 
-    def fit(self, spec: TwoStage, data: Sample, first: Sample | None = None, **rows: Any) -> Fit:
+    def fit(self, spec: Any, data: Sample, first: Sample | None = None, **rows: Any) -> Fit:
         return spec.fit(
             data, first, correction=self.correction, df=self.df, missing=self.missing, **rows
         )

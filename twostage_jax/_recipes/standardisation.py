@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from twostage_jax import specs
 from twostage_jax._errors import SpecError
@@ -18,11 +17,11 @@ from twostage_jax._tables.arms import treated, under_each_arm
 from twostage_jax._tables.encoding import encode, encode_outcome
 from twostage_jax._tables.formulas import Model, parse, refuse_columns
 from twostage_jax._tables.frames import Frame
-from twostage_jax._tables.sample import Sample
+from twostage_jax._tables.sample import Data
 
 
 def augmented(
-    data: pd.DataFrame | Sample,
+    data: Data,
     *,
     outcome: str,
     treatment: Hashable,
@@ -65,7 +64,7 @@ def augmented(
 
 
 def gformula(
-    data: pd.DataFrame | Sample,
+    data: Data,
     *,
     outcome: str,
     treatment: Hashable,
@@ -105,7 +104,7 @@ def gformula(
 
 
 def aipw(
-    data: pd.DataFrame | Sample,
+    data: Data,
     *,
     propensity: str,
     outcome: str,

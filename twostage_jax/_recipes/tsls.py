@@ -3,19 +3,17 @@
 from collections.abc import Sequence
 from typing import Any
 
-import pandas as pd
-
 from twostage_jax import specs
 from twostage_jax._recipes import instruments
 from twostage_jax._recipes.options import Options
 from twostage_jax._recipes.predicted import Arrays, Models
 from twostage_jax._results.fit import Fit
-from twostage_jax._tables.sample import Sample
+from twostage_jax._tables.sample import Data
 
 
 def tsls(
-    data: pd.DataFrame | Sample,
-    first_data: pd.DataFrame | Sample | None = None,
+    data: Data,
+    first_data: Data | None = None,
     *,
     first: str | Sequence[str],
     outcome: str,

@@ -34,7 +34,7 @@ class Bootstrap:
         return int(np.count_nonzero(self._status))
 
     def cov(self) -> pd.DataFrame:
-        """The covariance of the replicates, which estimates `cov("est")`."""
+        """The covariance of the replicates, which estimates the fit's `cov()`."""
         return self.estimates.cov()
 
     def se(self) -> pd.Series:

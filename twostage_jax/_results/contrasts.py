@@ -1,6 +1,7 @@
 """Linear contrasts, and functions of β and θ by the delta method."""
 
 import inspect
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -28,6 +29,9 @@ def linear(before: Inference, weights: Any, names: Sequence[str] | None) -> tupl
         matrix = _weights(weights, terms)
         value, layout = flatten(matrix @ before.reported, "contrast", names)
     matrix = np.atleast_2d(matrix)
+    # A ratio that is only selected is still a ratio.
+    selects = (np.count_nonzero(matrix, axis=1) == 1) & (matrix @ before.layout.is_ratio == 1)
+    layout = replace(layout, ratios=tuple(itertools.compress(layout.labels, selects)))
     after = before.changed(value, layout, matrix @ before.reported_basis)
     return after, lambda flat, theta: matrix @ flat[reported]
 

@@ -2,34 +2,42 @@
 
 import html
 import math
+import textwrap
 from typing import TYPE_CHECKING
 
 import pandas as pd
+
+from twostage_jax._errors import listing
 
 if TYPE_CHECKING:
     from twostage_jax._results.fit import Fit
 
 
-def as_text(fit: "Fit", design: str) -> str:
-    return "\n".join([*_heading(fit, design), "", _table(fit).to_string(), *_key(fit)])
+def as_text(fit: "Fit") -> str:
+    key = (textwrap.fill(line, 100) for line in _key(fit))
+    return "\n".join([*_heading(fit), "", _table(fit).to_string(), *key])
 
 
-def as_html(fit: "Fit", design: str) -> str:
-    above, below = (
-        "<br>".join(map(html.escape, lines)) for lines in (_heading(fit, design), _key(fit))
-    )
-    return f"<div><p>{above}</p>{_table(fit).to_html(escape=True)}<p>{below}</p></div>"
+def as_html(fit: "Fit") -> str:
+    table = _table(fit).to_html(escape=True)
+    return f"<div>{paragraph(_heading(fit))}{table}{paragraph(_key(fit))}</div>"
 
 
-def _heading(fit: "Fit", design: str) -> list[str]:
-    first = fit.first_stage
-    title = "One-stage fit" if first is None else f"Two-stage fit, {design}"
-    sizes = f"n = {_size(fit)}" + ("" if first is None else f", n_first = {_size(first)}")
+def paragraph(lines: list[str]) -> str:
+    return f"<p>{'<br>'.join(map(html.escape, lines))}</p>"
+
+
+def _heading(fit: "Fit") -> list[str]:
+    first = fit.first_stage or fit._learned
+    title = "One-stage fit" if first is None else f"Two-stage fit, {fit._design}"
+    sizes = f"n = {_size(fit)}"
+    if fit.n_first is not None:
+        sizes += f", n_first = {_size(fit.first_stage) if fit.first_stage else fit.n_first}"
     reference = "normal intervals" if fit.df == math.inf else f"t intervals with {fit.df:.10g} df"
     lines = [f"{title}: {sizes}; {fit.correction}; {reference}"]
     if fit.n_dropped or (first is not None and first.n_dropped):
         counts = f"{fit.n_dropped}"
-        if first is not None:
+        if first is not None and first.n is not None:
             counts += f" from the second stage, {first.n_dropped} from the first"
         lines.append(f"Incomplete rows dropped: {counts}")
     return lines
@@ -41,16 +49,23 @@ def _size(fit: "Fit") -> str:
 
 
 def _key(fit: "Fit") -> list[str]:
-    if fit.first_stage is None:
-        return []
-    return ["fix: first stage taken as known; est: first stage estimated; ratio: V_est / V_fix"]
+    lines, layout = [], fit._inference.layout
+    if fit.first_stage is not None:
+        lines = [
+            "fix: first stage taken as known; est: first stage estimated; ratio: V_est / V_fix"
+        ]
+    if ratios := [term for term in layout.terms if term in layout.ratios]:
+        lines.append(f"Ratios, with intervals on the log scale and p for 1: {listing(ratios, 3)}")
+    return lines + ([fit._learned.note] if fit._learned else [])
 
 
 def _table(fit: "Fit") -> pd.DataFrame:
-    suffixes = {"est": ""} if fit.first_stage is None else {"fix": "_fix", "est": "_est"}
+    suffixes = {"fix": "_fix", "est": "_est"}
+    if fit.first_stage is None:
+        suffixes = {"fix": "_fix" if fit._learned else ""}
     rows = {}
     for term, row in fit.summary().iterrows():
-        smaller, larger = sorted(row[["se_fix", "se_est"]])
+        smaller, larger = row[["se_fix", "se_est"]].agg(["min", "max"])
         number = _format(row["estimate"], smaller if smaller > 1e-6 * larger else larger).format
         cells = {"estimate": number(row["estimate"])}
         cells |= {f"se{s}": number(row[f"se_{v}"]) for v, s in suffixes.items()}

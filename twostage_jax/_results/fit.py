@@ -1,7 +1,7 @@
 """The labelled result of a fit."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,14 @@ from twostage_jax._engine.stage import from_basis
 from twostage_jax._errors import SpecError
 from twostage_jax._layout import as_labels
 from twostage_jax._options import check_choice, whole_number
-from twostage_jax._results import contrasts, display
+from twostage_jax._results import contrasts, display, single
 from twostage_jax._results.bootstrap import Bootstrap
 from twostage_jax._results.first_stage import first_stage_table, sensitivity_table
 from twostage_jax._results.inference import Inference
 from twostage_jax._results.influence import influence_table
-from twostage_jax._results.intervals import VARIANCES, critical_value, p_value, quotient
+from twostage_jax._results.intervals import ALTERNATIVES, VARIANCES, critical_value, quotient
 from twostage_jax._results.joint import WaldTest, sup_t, wald_test
+from twostage_jax._results.learned import LearnedStage
 from twostage_jax._results.quantities import Quantities
 from twostage_jax._results.resample import resample
 from twostage_jax._results.source import Source
@@ -31,13 +32,15 @@ class Fit(Quantities):
     the columns that it used, for the methods that need them, but a pickle of it holds no data. The
     paper's matrices are NumPy arrays on its scale, so `cov("est")` is `V_est / n`.
 
+    `variance` is "fix" or, by default, "est". After a learned first stage there is only "fix".
+
     Attributes:
         n: The rows that the second (or only) stage used, counting `frequencies`.
         n_clusters: The clusters among them, or None.
         n_dropped: The rows it lost to `missing="drop"`.
         df: Degrees of freedom of the t intervals and tests.
         correction: The small-sample correction of the sandwich.
-        first_stage: A `Fit` for θ, or None with one stage.
+        first_stage: A `Fit` for θ, or None with one stage or a learned one.
     """
 
     _inference: Inference
@@ -46,6 +49,7 @@ class Fit(Quantities):
     _source: Source | None
     _: KW_ONLY
     _weighted: bool
+    _learned: LearnedStage | None = None
     n: int
     n_clusters: int | None
     n_dropped: int
@@ -71,13 +75,13 @@ class Fit(Quantities):
     @property
     def n_first(self) -> int | None:
         """The rows that the first stage used, or None with one stage."""
-        return None if self.first_stage is None else self.first_stage.n
+        first = self.first_stage or self._learned
+        return None if first is None else first.n
 
     def cov(self, variance: str | None = None) -> pd.DataFrame:
-        """The covariance of the estimates. `variance` is "fix" or, by default, "est"."""
-        return pd.DataFrame(
-            self._inference.covariance(_variance(variance)), self._terms, self._terms
-        )
+        """The covariance of the estimates."""
+        values = self._inference.covariance(self._variance(variance))
+        return pd.DataFrame(values, self._terms, self._terms)
 
     def se(self, variance: str | None = None) -> pd.Series:
         """Standard errors, by term."""
@@ -88,28 +92,85 @@ class Fit(Quantities):
     def conf_int(
         self, variance: str | None = None, level: float = 0.95, *, simultaneous: bool = False
     ) -> pd.DataFrame:
-        """The `lower` and `upper` limits of estimate ± t · se, by term.
+        """The `lower` and `upper` limits of estimate ± t · se, by term; for a ratio, of its log.
 
         With `simultaneous`, t is the sup-t critical value: all the intervals cover at once with
         probability `level`. Select the terms first, with `contrast`.
         """
         if simultaneous:
-            critical = sup_t(self._inference.factor(_variance(variance)), level, self.df)
+            critical = sup_t(self._inference.factor(self._variance(variance)), level, self.df)
         else:
             critical = critical_value(level, self.df)
-        half_width = critical * self.se(variance)
-        return pd.DataFrame({"lower": self.params - half_width, "upper": self.params + half_width})
+        return single.limits(self._inference, self.se(variance), critical, "two-sided")
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """A row per term: the estimate, inference under each variance, and V_est / V_fix."""
-        found = {v: self.conf_int(v, level).assign(se=self.se(v)) for v in VARIANCES}
-        for table in found.values():
-            table["p"] = p_value(self._inference.reported, table["se"].to_numpy(), self.df)
+        """A row per term: the estimate, inference under each variance, and V_est / V_fix.
+
+        After a learned first stage the columns that need V_est are NaN, and `attrs["note"]` says
+        why.
+        """
+        found = {"fix": self.t_test(level=level, variance="fix")}
+        found["est"] = found["fix"] * np.nan if self._learned else self.t_test(level=level)
         columns = {"estimate": self.params}
         for name in ("se", "lower", "upper", "p"):
             columns |= {f"{name}_{variance}": found[variance][name] for variance in VARIANCES}
         columns["variance_ratio"] = quotient(columns["se_est"], columns["se_fix"]) ** 2
-        return pd.DataFrame(columns)
+        table = pd.DataFrame(columns)
+        return table if self._learned is None else self._learned.annotated(table)
+
+    def t_test(
+        self,
+        e_or_function: Any = None,
+        *,
+        null: Any = None,
+        alternative: str = "two-sided",
+        level: float = 0.95,
+        variance: str | None = None,
+    ) -> pd.DataFrame:
+        """Test each term on its own by t = (estimate − null) / se, with the matching interval.
+
+        Args:
+            e_or_function: What to test, as for `contrast`; by default every term.
+            null: A number, or one for each term tested. By default 0, and 1 for a ratio.
+            alternative: "two-sided"; or that the term is "greater" or "less" than `null`, when the
+                interval is one-sided too.
+            level: The interval's confidence level.
+            variance: "fix" or "est".
+
+        Returns:
+            By term: `estimate`, `se`, `lower`, `upper`, `null`, `statistic` and `p`.
+
+        Example:
+            >>> import numpy as np, twostage_jax as ts
+            >>> fit = ts.m_estimate(lambda y, mean: y - mean, 0.0, np.array([1, 3, 1, 3]))
+            >>> print(fit.t_test(null=1, alternative="greater")["p"].round(4).item())
+            0.0697
+        """
+        check_choice("alternative", alternative, ALTERNATIVES)
+        tested = self if e_or_function is None else self.contrast(e_or_function)
+        se = tested.se(variance)
+        return single.t_test(tested._inference, se, null, alternative, level, self.df)
+
+    def noninferiority_test(
+        self, margin: float, *, better: str, alpha: float = 0.025, variance: str | None = None
+    ) -> pd.DataFrame:
+        """A one-sided test that each treatment is not worse than control by `margin` or more.
+
+        Args:
+            margin: For a difference, the largest acceptable loss, as a positive number. For a
+                ratio, the worst acceptable ratio, such as 0.8 if higher is better, or else 1.25.
+            better: "higher" or "lower": which way the outcome is good.
+            alpha: The one-sided level.
+            variance: "fix" or "est".
+
+        Returns:
+            The columns of `t_test`, and `noninferior`: whether p is below `alpha`.
+        """
+        terms, null, alternative = single.noninferiority(self._inference, margin, better, alpha)
+        table = self.t_test(
+            terms, null=null, alternative=alternative, level=1 - alpha, variance=variance
+        )
+        return table.assign(noninferior=table["p"] < alpha)
 
     def contrast(self, e_or_function: Any, *, names: Sequence[str] | None = None) -> "Fit":
         """A `Fit` for eᵀβ, or for a function of β, or of β and θ, by the delta method.
@@ -129,9 +190,8 @@ class Fit(Quantities):
         curved = callable(e_or_function)
         method = contrasts.transformed if curved else contrasts.linear
         changed, step = method(self._inference, e_or_function, as_labels("names", names))
-        return replace(
-            self, _inference=changed, _source=self._source and self._source.then(step, curved)
-        )
+        source = self._source and self._source.then(step, curved)
+        return Fit(**self._parts | {"_inference": changed, "_source": source})
 
     def joint_cov(self) -> pd.DataFrame:
         """The covariance of θ̂ and β̂ together, indexed by `stage` ("first", "second") and `term`."""
@@ -145,17 +205,17 @@ class Fit(Quantities):
         return pd.DataFrame(from_basis(basis, inference.cov_est), index, index)
 
     def wald_test(
-        self, e_or_function: Any = None, *, null: Any = 0.0, variance: str | None = None
+        self, e_or_function: Any = None, *, null: Any = None, variance: str | None = None
     ) -> WaldTest:
         """Test that several terms all equal `null`, by F = dᵀ cov⁻¹ d / r for r differences d.
 
         Args:
             e_or_function: What to test, as for `contrast`; by default every term.
-            null: A number, or one for each term tested, in order.
-            variance: "fix" or, by default, "est".
+            null: A number, or one for each term tested. By default 0, and 1 for a ratio.
+            variance: "fix" or "est".
         """
         tested = self if e_or_function is None else self.contrast(e_or_function)
-        return wald_test(tested._inference, null, _variance(variance), self.df)
+        return wald_test(tested._inference, null, self._variance(variance), self.df)
 
     def influence(self, variance: str | None = None) -> pd.DataFrame:
         """Each unit's influence: about how far the terms would move back if it were left out.
@@ -164,13 +224,13 @@ class Fit(Quantities):
         products is `cov(variance)`. With `frequencies` it is the influence of one repeat. With
         independent samples the index has a first level `stage`, "second" or "first".
         """
-        return influence_table(self._rows("influence"), self._inference, _variance(variance))
+        return influence_table(self._rows("influence"), self._inference, self._variance(variance))
 
     def bootstrap(self, replicates: int = 1000, seed: int = 0) -> Bootstrap:
         """Refit both stages to resamples of the rows, or of whole clusters.
 
         Independent samples are resampled separately. A replicate depends only on the seed and its
-        number. Failed replicates are counted, with a warning.
+        number. Failed replicates are counted, with a warning. A learned first stage is held fixed.
         """
         sizes = whole_number("replicates", replicates, 2), whole_number("seed", seed, 0)
         reported = self._inference.layout.reported
@@ -191,13 +251,13 @@ class Fit(Quantities):
         """
         self._first("first_stage_test")
         source = self._rows("first_stage_test")
-        return first_stage_table(source, self._inference, _variance(variance), self.df)
+        return first_stage_table(source, self._inference, self._variance(variance), self.df)
 
     def sensitivity_summary(self, variance: str | None = None) -> pd.DataFrame:
         """The `estimate` and `se` of each entry of `sensitivity`, by `term` and `first_term`."""
         self._first("sensitivity_summary")
         source = self._rows("sensitivity_summary")
-        return sensitivity_table(source, self._inference, _variance(variance))
+        return sensitivity_table(source, self._inference, self._variance(variance))
 
     def _rows(self, method: str) -> Source:
         if self._source is None:
@@ -220,14 +280,12 @@ class Fit(Quantities):
     def _terms(self) -> pd.Index:
         return pd.Index(self._inference.layout.terms, name="term")
 
+    @property
+    def _parts(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(Fit)}
+
     def __repr__(self) -> str:
-        return display.as_text(self, self._design)
+        return display.as_text(self)
 
     def _repr_html_(self) -> str:
-        return display.as_html(self, self._design)
-
-
-def _variance(variance: str | None) -> str:
-    variance = "est" if variance is None else variance
-    check_choice("variance", variance, VARIANCES)
-    return variance
+        return display.as_html(self)

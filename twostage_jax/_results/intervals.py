@@ -8,6 +8,7 @@ from scipy import special
 from twostage_jax._options import check_level
 
 VARIANCES = ("fix", "est")
+ALTERNATIVES = ("two-sided", "greater", "less")
 
 
 def default_df(units: Any, clustered: bool, terms: int) -> Any:
@@ -15,16 +16,26 @@ def default_df(units: Any, clustered: bool, terms: int) -> Any:
     return units - (1 if clustered else terms)
 
 
-def critical_value(level: float, df: Any) -> Any:
+def critical_value(level: float, df: Any, alternative: str = "two-sided") -> Any:
     check_level(level)
-    tail = (1 - level) / 2
+    tail = (1 - level) / (2 if alternative == "two-sided" else 1)
     return -np.where(np.isinf(df), special.ndtri(tail), special.stdtrit(df, tail))
 
 
-def p_value(estimate: np.ndarray, se: np.ndarray, df: float) -> np.ndarray:
-    """Two-sided, for the hypothesis that the term is zero."""
-    statistic = -np.abs(quotient(estimate, se))
-    return 2 * (special.ndtr(statistic) if np.isinf(df) else special.stdtr(df, statistic))
+def p_value(statistic: np.ndarray, df: float, alternative: str) -> np.ndarray:
+    below = {"two-sided": -np.abs(statistic), "greater": -statistic, "less": statistic}[alternative]
+    tail = special.ndtr(below) if np.isinf(df) else special.stdtr(df, below)
+    return 2 * tail if alternative == "two-sided" else tail
+
+
+def on_test_scale(value: Any, is_ratio: Any) -> Any:
+    """Ratios are tested, and given intervals, as their logarithms."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(is_ratio, np.log(value), value)
+
+
+def se_on_test_scale(se: Any, estimate: Any, is_ratio: Any) -> Any:
+    return se / np.where(is_ratio, estimate, 1.0)
 
 
 def quotient(numerator: Any, denominator: Any) -> Any:

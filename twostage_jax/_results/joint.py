@@ -10,6 +10,7 @@ from scipy import special
 from twostage_jax._errors import SpecError, listing
 from twostage_jax._options import check_level
 from twostage_jax._results.inference import Inference
+from twostage_jax._results.single import null_values, t_statistic
 
 _DIRECTIONS = 2**15
 
@@ -32,13 +33,8 @@ class WaldTest(NamedTuple):
 
 def wald_test(inference: Inference, null: Any, variance: str, df: float) -> WaldTest:
     terms = np.array(inference.layout.terms, dtype=object)
-    try:
-        gap = inference.reported - np.broadcast_to(np.asarray(null, float), terms.shape)
-    except (TypeError, ValueError):
-        gap = np.array(np.nan)
-    if not np.isfinite(gap).all():
-        raise SpecError(f"null= must be a number, or one for each of the {len(terms)} terms.")
     correlations, se = _unit_rows(inference.factor(variance))
+    t = t_statistic(inference, null_values(inference, null), se)
     left, singular_values, _ = np.linalg.svd(correlations)
     rank = np.count_nonzero(singular_values > 1e-8)
     if rank < len(terms):
@@ -47,7 +43,7 @@ def wald_test(inference: Inference, null: Any, variance: str, df: float) -> Wald
             f"The covariance of {listing(terms[involved])} is singular: a term has no variance or "
             "is a combination of the others, so they cannot be tested jointly. Test fewer terms."
         )
-    statistic = float(np.mean((left.T @ (gap / se) / singular_values) ** 2))
+    statistic = float(np.mean((left.T @ t / singular_values) ** 2))
     return WaldTest(statistic, len(terms), df, float(_f_tail(statistic, len(terms), df)))
 
 

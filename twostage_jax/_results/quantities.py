@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 
 from twostage_jax._errors import SpecError
+from twostage_jax._options import check_choice
 from twostage_jax._results.inference import Inference
+from twostage_jax._results.intervals import VARIANCES
+from twostage_jax._results.learned import LearnedStage
 
 
 class Quantities:
@@ -14,6 +17,7 @@ class Quantities:
 
     _inference: Inference
     _matrices: Mapping[str, Any]
+    _learned: LearnedStage | None
     n: int
     first_stage: "Quantities | None"
 
@@ -62,14 +66,24 @@ class Quantities:
     @property
     def V_est(self) -> np.ndarray:
         """V_fix + κ Q0⁻¹ Q1 V_θ Q1ᵀ Q0⁻ᵀ, plus the covariance between stages that share rows."""
-        return self.n * self._inference.covariance("est")
+        return self.n * self._inference.covariance(self._variance("est"))
 
     @property
     def kappa(self) -> float:
         """κ = n / n_first."""
         return self.n / self._first("kappa").n
 
+    def _variance(self, variance: str | None) -> str:
+        if variance is None:
+            return "est" if self._learned is None else "fix"
+        check_choice("variance", variance, VARIANCES)
+        if variance == "est" and self._learned is not None:
+            raise _NoFirstStage(self._learned.note)
+        return variance
+
     def _first(self, member: str) -> "Quantities":
+        if self._learned is not None:
+            raise _NoFirstStage(f"This fit has no {member}. {self._learned.note}")
         if self.first_stage is None:
             raise _NoFirstStage(f"This fit has a single stage, so it has no {member}.")
         return self.first_stage

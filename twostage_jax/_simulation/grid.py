@@ -17,6 +17,7 @@ from twostage_jax._errors import SpecError, listing, suggestion, warn
 from twostage_jax._layout import check_distinct
 from twostage_jax._memory import check_memory
 from twostage_jax._options import check_function, is_number, whole_number
+from twostage_jax._tables.foreign import as_pandas
 
 Cell = Mapping[str, Any]
 
@@ -123,6 +124,7 @@ def as_cell_table(cells: Sequence[Cell]) -> pd.DataFrame:
 
 
 def _table(grid: Any) -> pd.DataFrame:
+    grid = as_pandas(grid)
     if isinstance(grid, Mapping):
         choices = [_choices(values) for values in grid.values()]
         count = math.prod(map(len, choices))
@@ -136,7 +138,7 @@ def _table(grid: Any) -> pd.DataFrame:
 
 
 def _choices(values: Any) -> list[Any]:
-    if isinstance(values, np.ndarray | jax.Array):
+    if isinstance(values := as_pandas(values), np.ndarray | jax.Array):
         values = values.tolist()
     if isinstance(values, str) or not isinstance(values, Iterable):
         return [values]

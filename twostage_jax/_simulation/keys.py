@@ -10,6 +10,9 @@ from jax import Array
 REPLICATE_STREAMS = (0, 1)
 TRUTH_STREAMS = (2, 3)
 
+TRAINING = 2**32 - 1
+"""Folded into the first sample's key to give a learner its own."""
+
 # Threefry whatever JAX's default: it has 64 bits of key, and `jax.random.poisson` needs it.
 _GENERATOR = "threefry2x32"
 _BLOCK = 1024

@@ -7,8 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from twostage_jax._results.intervals import VARIANCES, critical_value, quotient
-from twostage_jax._simulation.outcomes import Outcomes
+from twostage_jax._results.intervals import (
+    VARIANCES,
+    critical_value,
+    on_test_scale,
+    quotient,
+    se_on_test_scale,
+)
+from twostage_jax._simulation.outcomes import Extent, Outcomes
 from twostage_jax._simulation.truth import Truth
 
 MEASURES = ("truth", "bias", "empirical_se", "model_se", "coverage", "power", "variance_ratio")
@@ -19,7 +25,8 @@ _AVERAGED = ("estimate", "ratio", "variance", "covered", "rejected")
 class Tally:
     """Running totals over the replicates that succeeded, by term and variance."""
 
-    def __init__(self, truth: Truth, level: float, df: float | None) -> None:
+    def __init__(self, extent: Extent, truth: Truth, level: float, df: float | None) -> None:
+        self._is_ratio = np.isin(extent.terms, extent.ratios)[:, None, None]
         self._truth, self._level, self._df = truth, level, df
         self._count, self.failed = 0, 0
         self._total, self._squares = np.zeros((2, len(_AVERAGED), len(truth.value), len(VARIANCES)))
@@ -46,10 +53,12 @@ class Tally:
         distinct_df, position = np.unique(df, return_inverse=True)
         estimate, truth = outcomes.estimate.T[:, None], self._truth.value[:, None, None]
         se = np.stack([outcomes.se_fix.T, outcomes.se_est.T], axis=1)
-        half_width = critical_value(self._level, distinct_df)[position] * se
-        covered = np.where(np.isnan(truth), np.nan, np.abs(estimate - truth) <= half_width)
+        critical = critical_value(self._level, distinct_df)[position]
+        half_width = critical * se_on_test_scale(se, estimate, self._is_ratio)
+        centre, target = (on_test_scale(value, self._is_ratio) for value in (estimate, truth))
+        covered = np.where(np.isnan(truth), np.nan, np.abs(centre - target) <= half_width)
         ratio = quotient(se[:, 1:], se[:, :1]) ** 2
-        parts = estimate, ratio, se**2, covered, np.abs(estimate) > half_width
+        parts = estimate, ratio, se**2, covered, np.abs(centre) > half_width
         return np.array(np.broadcast_arrays(*parts), float)
 
     @np.errstate(invalid="ignore")

@@ -34,10 +34,15 @@ def outcome_width(terms: int) -> int:
 
 
 class Extent(NamedTuple):
-    """How many replicates a cell has or should have, and its terms."""
+    """How many replicates a cell has or should have, its terms, and which of them are ratios.
+
+    After a `learned` first stage there is no V_est.
+    """
 
     replicates: int
     terms: Sequence[str]
+    ratios: Sequence[str]
+    learned: bool
 
     @property
     def width(self) -> int:

@@ -14,14 +14,15 @@ from twostage_jax._errors import SpecError
 from twostage_jax._explain import check_indices, explained
 from twostage_jax._layout import Layout
 from twostage_jax._simulation.grid import Cell, identity
-from twostage_jax._simulation.keys import as_keys
-from twostage_jax._simulation.sweep import Sweep, first_stage_width
+from twostage_jax._simulation.keys import TRAINING, as_keys
+from twostage_jax._simulation.sweep import Sweep, Trained, first_stage_width
 from twostage_jax._spec.binding import Bound, bind
+from twostage_jax._spec.learned import Learned, second_stage, trained, training_data
 from twostage_jax._spec.two_stage import TwoStage, bind_stages, stage_specs
 from twostage_jax._tables.table import Table, as_table
 from twostage_jax._tracing.analysis import largest_array, used_inputs
 from twostage_jax._tracing.digest import digest
-from twostage_jax._tracing.traced import Interned, fingerprint, trace
+from twostage_jax._tracing.traced import Interned, Traced, fingerprint, trace
 
 
 class Draw(NamedTuple):
@@ -45,7 +46,7 @@ class Program:
     """
 
     sweep: Sweep
-    stages: tuple[Bound, ...]
+    stages: tuple[Bound | Trained, ...]
     reads: tuple[str, ...]
     first_width: int
     largest_array: int
@@ -62,7 +63,8 @@ class Program:
 
     @cached_property
     def digest(self) -> str:
-        prepare, functions = self.sweep.prepare, [stage.input.function for stage in self.stages]
+        prepare = self.sweep.prepare
+        functions = [stage.input.function for stage in self.stages if isinstance(stage, Bound)]
         equations = [(f.call.program.key, f.derivative_key[0].key) for f in functions]
         structure = str(prepare.program.out_tree)
         captured = fingerprint(prepare.captured)
@@ -98,7 +100,7 @@ class Plan(NamedTuple):
 class Planner:
     """`traced` are the grid's columns that vary without recompiling."""
 
-    spec: TwoStage
+    spec: TwoStage | Learned
     draw: Draw
     first_draw: Draw | None
     first_rows: str | None
@@ -111,10 +113,13 @@ class Planner:
     def draws(self) -> list[Draw]:
         return [draw for draw in (self.first_draw, self.draw) if draw is not None]
 
+    @property
+    def learned(self) -> bool:
+        return isinstance(self.spec, Learned)
+
     def plan(self, cell: Cell, large: bool = False) -> Plan:
         """In a `large` draw for true values, no correction is worth its time."""
-        correction = "HC0" if large else self.correction
-        phi, psi = stage_specs(self.spec, correction)
+        spec, correction = self.spec, "HC0" if large else self.correction
 
         def first_of(table: Table) -> Table:
             return table.where(self.first_rows, "first_rows")
@@ -131,17 +136,30 @@ class Planner:
                 static["n"] = rows
             key = (draw.name, rows, identity(static, static), tuple(values), theta, correction)
             if key not in self.memo:
-                self.memo[key] = _trace(draw, rows, static, values, theta, bind_table)
+                prepared, stages = _trace(draw, rows, static, values, bind_table)
+                if isinstance(spec, Learned) and draw is self.first_draw:
+                    prepared, stages = _with_training(spec, prepared, values)
+                reads = tuple(values)
+                self.memo[key] = _program(prepared, stages, rows, reads, theta, self.learned)
             numbers = tuple(values.values())
             return Call(self.memo[key], numbers, identity(cell, draw.depends_on), rows)
 
         def bind_both(table: Table) -> tuple[Bound, ...]:
             return bind_stages((phi, psi), self.memo, first_of(table), second_of(table))
 
-        if self.first_draw is None:
-            return Plan(None, call(self.draw, None, bind_both))
-        first = call(self.first_draw, None, lambda t: (bind(phi, first_of(t), None, self.memo),))
-        theta = first.program.layout
+        def bind_first(table: Table) -> Any:
+            if self.learned:
+                return training_data(table)
+            return (bind(phi, first_of(table), None, self.memo),)
+
+        if isinstance(spec, Learned):
+            psi = second_stage(spec, correction)
+        else:
+            phi, psi = stage_specs(spec, correction)
+            if self.first_draw is None:
+                return Plan(None, call(self.draw, None, bind_both))
+        first = None if self.first_draw is None else call(self.first_draw, None, bind_first)
+        theta = None if first is None else first.program.layout
         second = call(self.draw, theta, lambda t: (bind(psi, second_of(t), theta, self.memo),))
         return Plan(first, second)
 
@@ -151,16 +169,16 @@ def _trace(
     rows: int,
     static: dict[str, Any],
     values: dict[str, Any],
-    theta: Layout | None,
-    bind_table: Callable[[Table], tuple[Bound, ...]],
-) -> Program:
+    bind_table: Callable[[Table], Any],
+) -> tuple[Traced, Any]:
+    """`bind_table` of a drawn sample as a function of the key and `values`, and its shapes."""
     context = f"It was called with n={rows}, and must return a pytree of arrays, such as a dict."
     if values:
         context += (
             " Numbers from the grid are traced float64: name any that must be plain in static=."
         )
 
-    def prepare(key: jax.Array, *numbers: Any) -> tuple[Bound, ...]:
+    def prepare(key: jax.Array, *numbers: Any) -> Any:
         with explained(draw.name, context):
             data = draw.function(key, **static, **dict(zip(values, numbers, strict=True)))
         table = as_table(data, f"the sample from {draw.name}")
@@ -173,19 +191,42 @@ def _trace(
 
     prepared, stages = trace(prepare, as_keys(np.zeros(2, np.uint32)), *values.values())
     check_indices(draw.name, prepared)
-    jaxpr = prepared.program.jaxpr
-    if not used_inputs(jaxpr)[len(prepared.captured)]:
+    if not used_inputs(prepared.program.jaxpr)[len(prepared.captured)]:
         raise SpecError(
             f"{draw.name} does not use its key, so every replicate would be the same. Draw with "
             "jax.random and the key, not with NumPy's generators."
         )
-    largest = largest_array(jaxpr)
-    first_width = first_stage_width(len(theta.labels)) if theta else 0
-    size = max(len(stage.layout.labels) for stage in stages)
-    data = max(sum(math.prod(c.shape) for c in stage.input.columns) for stage in stages)
-    numbers = data + largest + rows * size + 16 * size**2 + first_width
+    return prepared, stages
+
+
+def _with_training(spec: Learned, drawn: Traced, values: dict[str, Any]) -> tuple[Traced, Any]:
+    def prepare(key: jax.Array, *numbers: Any) -> tuple[Trained]:
+        own_key = jax.random.fold_in(key, TRAINING)
+        return (Trained(*trained(spec, own_key, drawn(key, *numbers))),)
+
+    prepared, stages = trace(prepare, as_keys(np.zeros(2, np.uint32)), *values.values())
+    check_indices("train", prepared)
+    return prepared, stages
+
+
+def _program(
+    prepared: Traced,
+    stages: tuple[Bound | Trained, ...],
+    rows: int,
+    reads: tuple[str, ...],
+    theta: Layout | None,
+    learned: bool,
+) -> Program:
+    largest = largest_array(prepared.program.jaxpr)
+    first_width = first_stage_width(theta, learned) if theta else 0
+    widest = max(stages, key=lambda stage: len(stage.layout.labels))
+    size, training = len(widest.layout.labels), isinstance(widest, Trained)
+    if bound := [stage for stage in stages if isinstance(stage, Bound)]:
+        data = max(sum(math.prod(c.shape) for c in stage.input.columns) for stage in bound)
+        numbers = data + largest + rows * size + 16 * size**2 + first_width
+    else:
+        numbers = 8 * (largest + size)  # activations, gradients and the optimiser's state
     chunk = chunk_size(numbers)
-    slots = slot_count(chunk, max(first_width, first_stage_width(size)))
-    return Program(
-        Sweep(prepared, chunk, slots), stages, tuple(values), first_width, largest, numbers
-    )
+    slots = slot_count(chunk, max(first_width, first_stage_width(widest.layout, training)))
+    sweep = Sweep(prepared, chunk, slots, learned)
+    return Program(sweep, stages, reads, first_width, largest, numbers)

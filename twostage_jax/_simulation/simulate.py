@@ -18,6 +18,7 @@ from twostage_jax._simulation.resources import worker_count
 from twostage_jax._simulation.runner import Runner
 from twostage_jax._simulation.saved.directory import as_folder
 from twostage_jax._simulation.study import RESULT_COLUMNS, Study
+from twostage_jax._spec.learned import Learned, check_first_sample
 from twostage_jax._spec.two_stage import TwoStage
 from twostage_jax._tracing.memo import trace_memo
 
@@ -25,7 +26,7 @@ _MOST_REPLICATES = 2**32
 
 
 def simulate(
-    spec: TwoStage,
+    spec: TwoStage | Learned,
     draw: Callable[..., Any],
     first_draw: Callable[..., Any] | None = None,
     *,
@@ -82,8 +83,12 @@ def simulate(
         >>> study.summary()["model_se"].round(2).tolist()  # √(1/50) and √(2/50)
         [0.14, 0.2]
     """
-    if not isinstance(spec, TwoStage):
-        raise SpecError(f"spec must be a TwoStage, not {type(spec).__name__}.")
+    if not isinstance(spec, TwoStage | Learned):
+        raise SpecError(f"spec must be a TwoStage or a Learned, not {type(spec).__name__}.")
+    if isinstance(spec, Learned):
+        check_first_sample(spec, first_draw, "first_draw")
+        if first_rows is not None:
+            raise SpecError("A Learned spec trains on all of its sample, so leave out first_rows.")
     check_fit_options(correction, df)
     if not all(rows is None or isinstance(rows, str) for rows in (first_rows, second_rows)):
         raise SpecError("In a simulation, first_rows and second_rows name a key of the drawn data.")

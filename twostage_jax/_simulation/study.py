@@ -94,23 +94,25 @@ class Study:
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """A row per cell, term and variance, over the replicates that succeeded.
 
-        `coverage` is that of `level` intervals, and `power` is how often they exclude zero.
-        `model_se` is the root of the mean variance, and `variance_ratio` the mean of V_est / V_fix.
-        `failed` counts the other replicates. Each `*_mcse` is a Monte Carlo standard error.
+        `coverage` is that of `level` intervals, and `power` is how often they exclude zero, or
+        1 for a ratio. `model_se` is the root of the mean variance, and `variance_ratio` the mean of
+        V_est / V_fix. `failed` counts the other replicates. Each `*_mcse` is a Monte Carlo standard
+        error. A `Learned` spec has no rows for "est".
         """
         check_level(level)
-        tallies = {number: Tally(truth, level, self._df) for number, truth in self._truths.items()}
+        tallies = {n: Tally(self._extents[n], t, level, self._df) for n, t in self._truths.items()}
         for number, outcomes in blocks(self._store, self._extents):
             tallies[number].add(outcomes)
 
         def rows(number: int) -> dict[str, Any]:
             found, terms = tallies[number].measures(), self._extents[number].terms
+            count = 1 if self._extents[number].learned else len(VARIANCES)
             return {
-                "term": np.repeat(np.array(terms, dtype=object), len(VARIANCES)),
-                "variance": np.tile(np.array(VARIANCES, dtype=object), len(terms)),
-                **{name: found[name][0].ravel() for name in MEASURES},
-                "failed": np.full(len(terms) * len(VARIANCES), tallies[number].failed),
-                **{f"{name}_mcse": found[name][1].ravel() for name in MEASURES},
+                "term": np.repeat(np.array(terms, dtype=object), count),
+                "variance": np.tile(np.array(VARIANCES[:count], dtype=object), len(terms)),
+                **{name: found[name][0][:, :count].ravel() for name in MEASURES},
+                "failed": np.full(len(terms) * count, tallies[number].failed),
+                **{f"{name}_mcse": found[name][1][:, :count].ravel() for name in MEASURES},
             }
 
         return self._with_grid(map(rows, self._numbers))

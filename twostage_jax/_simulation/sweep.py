@@ -21,7 +21,9 @@ from jax.sharding import Mesh, PartitionSpec
 from twostage_jax._engine.influence import fit_stage
 from twostage_jax._engine.inputs import Problem, StageInput
 from twostage_jax._engine.sandwich import after_independent, solve_problem
-from twostage_jax._engine.stage import Estimate
+from twostage_jax._engine.stage import Estimate, nan_if_failed
+from twostage_jax._engine.status import Status, fail_if
+from twostage_jax._layout import Layout
 from twostage_jax._results.intervals import default_df
 from twostage_jax._simulation.keys import as_keys
 from twostage_jax._simulation.outcomes import outcome_width
@@ -34,21 +36,33 @@ _DRAWN = ("columns", "mask", "sampling", "start")
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
+class Trained:
+    """A learned first stage, which stands where a bound one would: its model is the result."""
+
+    model: Array
+    layout: Layout = field(metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class Sweep:
     """`prepare(key, *values)` draws one sample and returns the stages bound to it.
 
-    One call fits up to `slots` chunks of `chunk` replicates on each device.
+    One call fits up to `slots` chunks of `chunk` replicates on each device. `learned` says that the
+    spec's first stage is.
     """
 
     prepare: Traced
     chunk: int = field(metadata={"static": True})
     slots: int = field(metadata={"static": True})
+    learned: bool = field(metadata={"static": True})
     quick: bool = field(default=True, metadata={"static": True})
 
 
-def first_stage_width(size: int) -> int:
-    """The length of the vector that holds the `Estimate` of `size` parameters."""
-    return size + 2 * size**2 + 1
+def first_stage_width(layout: Layout, learned: bool) -> int:
+    """The length of the vector that holds a first stage: its `Estimate`, or else its model."""
+    size = len(layout.labels)
+    return size + (0 if learned else 2 * size**2) + 1
 
 
 class Batch(NamedTuple):
@@ -86,7 +100,8 @@ def _run_slots(sweep: Sweep, repeats: Array, batch: Batch) -> Array:
     program, captured = sweep.prepare.program, sweep.prepare.captured
     # The stages, with the position of each output in its place.
     stages = jax.tree.unflatten(program.out_tree, range(program.out_tree.num_leaves))
-    drawn = jax.tree.leaves([getattr(stage.input, name) for stage in stages for name in _DRAWN])
+    last = stages[-1]
+    drawn = jax.tree.leaves([_drawn(stage) for stage in stages])
     split = hoist(program.jaxpr, len(captured), drawn)
     fixed = sweep.prepare(as_keys(batch.keys[0, 0]), *batch.values[0])  # for what no draw changes
 
@@ -100,7 +115,10 @@ def _run_slots(sweep: Sweep, repeats: Array, batch: Batch) -> Array:
         new = {index: arrays[source] for index, source in zip(drawn, split.sources, strict=True)}
         leaves = (new.get(index, leaf) for index, leaf in enumerate(jax.tree.leaves(fixed)))
         bound = jax.tree.unflatten(program.out_tree, leaves)
-        return _fit(bound[-1], [replace(s.input, quick=sweep.quick) for s in bound], first)
+        if isinstance(last, Trained):
+            return jnp.append(bound[-1].model, 0.0)  # a NaN in it fails the second stage
+        inputs = [replace(stage.input, quick=sweep.quick) for stage in bound]
+        return _fit(last, inputs, first, sweep.learned)
 
     def draw_and_fit(index: Array, results: Array) -> Array:
         keys = batch.keys[index]
@@ -113,12 +131,15 @@ def _run_slots(sweep: Sweep, repeats: Array, batch: Batch) -> Array:
 
         return lax.fori_loop(index * repeats, (index + 1) * repeats, store, results)
 
-    layout = stages[-1].layout
-    width = outcome_width(len(layout.reported))
-    if stages[-1].role == FIRST:
-        width = first_stage_width(len(layout.labels))
+    width = outcome_width(len(last.layout.reported))
+    if isinstance(last, Trained) or last.role == FIRST:
+        width = first_stage_width(last.layout, sweep.learned)
     empty = jnp.zeros((sweep.slots, sweep.chunk, width))
     return lax.fori_loop(jnp.zeros_like(batch.draws), batch.draws, draw_and_fit, empty)
+
+
+def _drawn(stage: Bound | Trained) -> Any:
+    return stage.model if isinstance(stage, Trained) else [getattr(stage.input, n) for n in _DRAWN]
 
 
 def _in_memory(true: Array, draw: Callable[..., list[Array]], *chunk: Any) -> list[Array]:
@@ -132,21 +153,30 @@ def _in_memory(true: Array, draw: Callable[..., list[Array]], *chunk: Any) -> li
     return lax.cond(true, traced, lambda *_: [jnp.zeros(s.shape, s.dtype) for s in shapes], *chunk)
 
 
-def _fit(last: Bound, inputs: list[StageInput], first: Array) -> Array:
+def _fit(last: Bound, inputs: list[StageInput], first: Array, learned: bool) -> Array:
     """A first stage's `Estimate`, or else a second stage's `Outcomes`, as a vector."""
     given = inputs[-1]
     if last.role == FIRST:
         return jnp.hstack([part.ravel() for part in fit_stage(given).stage.estimate])
-    if first.size:
-        second = after_independent(_as_estimate(first), given)
+    if learned:
+        found = fit_stage(given, Estimate.known(first[:-1])).stage.estimate
+        beta, cov = (nan_if_failed(part, found.status) for part in (found.value, found.covariance))
+        covariances, status = [cov, cov * jnp.nan], found.status
     else:
-        second = solve_problem(Problem(inputs[0], given, shared=True)).result
-    beta, *covariances = second.outcome()
-    errors = [jnp.sqrt(jnp.abs(jnp.diag(cov))) for cov in covariances]
+        if first.size:
+            second = after_independent(_as_estimate(first), given)
+        else:
+            second = solve_problem(Problem(inputs[0], given, shared=True)).result
+        (beta, *covariances), status = second.outcome(), second.status
+    results = jnp.array([beta, *(jnp.sqrt(jnp.abs(jnp.diag(cov))) for cov in covariances)])
+    if last.layout.ratios:
+        ratios = beta[np.isin(last.layout.labels, last.layout.ratios)]
+        status = fail_if(status, jnp.any(ratios <= 0), Status.NON_FINITE)
+        results = nan_if_failed(results, status)
     reported = np.array(last.layout.reported)
     units = given.sampling.units(given.equations().rows)
     df = default_df(units, given.sampling.cluster is not None, len(reported))
-    return jnp.hstack([jnp.array([beta, *errors])[:, reported].ravel(), df, second.status])
+    return jnp.hstack([results[:, reported].ravel(), df, status])
 
 
 def _as_estimate(vector: Array) -> Estimate:

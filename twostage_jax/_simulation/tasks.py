@@ -12,6 +12,8 @@ from twostage_jax._simulation.keys import REPLICATE_STREAMS, TRUTH_STREAMS, repl
 from twostage_jax._simulation.outcomes import Extent, Piece
 from twostage_jax._simulation.plan import Call, Plan
 
+_ROWS_PER_TRAINED_ROW = 1000
+
 
 class Job(NamedTuple):
     """A cell to simulate; or, if `large`, a draw for true values, whose blocks are `replicates`."""
@@ -23,7 +25,9 @@ class Job(NamedTuple):
 
     @property
     def extent(self) -> Extent:
-        return Extent(self.replicates, self.plan.second.program.layout.terms)
+        program = self.plan.second.program
+        terms, ratios = program.layout.terms, list(program.layout.ratios)
+        return Extent(self.replicates, terms, ratios, program.sweep.learned)
 
 
 class Task(NamedTuple):
@@ -40,9 +44,10 @@ class Task(NamedTuple):
 
     @property
     def rows(self) -> int:
-        """How many rows one replicate of all the cells fits."""
+        """How many rows one replicate of all the cells fits, or the equivalent in training."""
         firsts = {plan.first.identity: plan.first.rows for plan in self.plans if plan.first}
-        return sum(firsts.values()) + sum(plan.second.rows for plan in self.plans)
+        cost = _ROWS_PER_TRAINED_ROW if self.plans[0].second.program.sweep.learned else 1
+        return cost * sum(firsts.values()) + sum(plan.second.rows for plan in self.plans)
 
 
 def run_task(task: Task, seed: int) -> list[Piece]:

@@ -2,6 +2,9 @@
 
 The draw is fitted in blocks whose estimates are averaged, which keeps memory bounded. That adds a
 bias of order 1 / (rows in a block), far below the reported error.
+
+A learned first stage has no θ*. Each block learns its own, from a sample of the cell's size, and a
+term has a population value only if the blocks agree on it.
 """
 
 import math
@@ -81,7 +84,7 @@ def given_truth(
 
 def large_draw(planner: Planner, cell: Cell, plan: Plan) -> Job:
     """Its cell has only the columns that the draws read, so cells of any size can share it."""
-    sizes = [draw.size for draw in planner.draws]
+    sizes = [draw.size for draw in ([planner.draw] if planner.learned else planner.draws)]
     needed = max(_LEAST_ROWS, _ROWS_PER_CELL_ROW * max(cell[size] for size in sizes))
     rows = 2 ** math.ceil(math.log2(needed))
     # A block as large as memory allows, but never smaller than the cell's own samples.
@@ -118,7 +121,8 @@ def completed_truths(
         row, large_number = needy[number]
         problem: str | None = _UNFINISHED
         if len(large[large_number].status) == extents[large_number].replicates:
-            truths[number], problem = _filled(truths[number].value, large[large_number], replicates)
+            fill = _filled_after_learning if extents[number].learned else _filled
+            truths[number], problem = fill(truths[number].value, large[large_number], replicates)
         if problem:
             warn(problem.format(cell=grid.iloc[[row]].to_dict("records")[0]))
     return truths
@@ -133,3 +137,13 @@ def _filled(given: np.ndarray, large: Outcomes, replicates: Outcomes) -> tuple[T
     if len(se) and np.any(mcse > np.sqrt(np.mean(se**2, axis=0)) / 10 + 1e-10 * np.abs(value)):
         problem = _IMPRECISE
     return Truth(value, mcse), problem
+
+
+def _filled_after_learning(
+    given: np.ndarray, large: Outcomes, replicates: Outcomes
+) -> tuple[Truth, str | None]:
+    large, replicates = (part._replace(se_est=part.se_fix) for part in (large, replicates))
+    truth, problem = _filled(given, large, replicates)
+    # Chance gives 16 blocks four times the variance that they should have once in 4 million times.
+    varies = np.isnan(given) & (large.estimate.var(0, ddof=1) > 4 * np.mean(large.se_fix**2, 0))
+    return Truth(*(np.where(varies, np.nan, part) for part in truth)), problem

@@ -40,6 +40,7 @@ class StageSpec(NamedTuple):
     correction: str
     names: Sequence[str] | None
     report: Sequence[str] | None = None
+    ratios: Sequence[str] | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -76,7 +77,7 @@ def _start(spec: StageSpec, table: Table) -> tuple[Any, Layout]:
     if callable(value):
         with explained(f"{role.stage}: {role.init}", "It receives the stage's data as arrays."):
             value = _reading(table, f"{role.stage}: {role.init}", value, table.selected())
-    return flatten(value, role.parameter, spec.names, spec.report)
+    return flatten(value, role.parameter, spec.names, spec.report, spec.ratios)
 
 
 def _reading(table: Table, reader: str, function: Callable[..., Any], data: Any, *rest: Any) -> Any:

@@ -33,6 +33,12 @@ def raise_if_failed(stage: Bound, table: Table, status: int, solved: Stage) -> N
         raise SolveError(f"{stage.role.stage}: {_leverage(stage, status, unit)}")
     if status != Status.SUCCESS:
         raise SolveError(f"{stage.role.stage}: {_cause(stage, Status(int(status)), solved.point)}")
+    for term, value in zip(stage.layout.labels, solved.estimate.value, strict=True):
+        if term in stage.layout.ratios and value <= 0:
+            raise SolveError(
+                f"{stage.role.stage}: the ratio {term!r} is estimated as {value:.3g}, which has no "
+                "logarithm and so no interval. Estimate a difference instead."
+            )
 
 
 def _leverage(stage: Bound, status: int, unit: str) -> str:

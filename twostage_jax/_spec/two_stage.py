@@ -17,7 +17,7 @@ from twostage_jax._results.solution import Solution
 from twostage_jax._spec.binding import FIRST, SECOND, Bound, StageSpec, bind
 from twostage_jax._spec.fitting import check_rows, fit_two_stages
 from twostage_jax._spec.loss import LossGradient
-from twostage_jax._tables.sample import as_sample
+from twostage_jax._tables.sample import bare
 from twostage_jax._tables.table import Table, as_table
 from twostage_jax._tracing.compiled import call_compiled
 from twostage_jax._tracing.memo import trace_memo
@@ -37,6 +37,8 @@ class TwoStage:
         first_names: The same for θ.
         report: The terms of β to report, in order; by default all. The rest are nuisance
             parameters: estimated and accounted for, but left out of tables and of `df`.
+        ratios: The terms of β that are ratios. Their intervals are formed on the log scale, and
+            they are tested against 1.
 
     Example:
         >>> import twostage_jax as ts
@@ -58,6 +60,7 @@ class TwoStage:
     names: Sequence[str] | None = None
     first_names: Sequence[str] | None = None
     report: Sequence[str] | None = None
+    ratios: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         check_function("phi", self.phi)
@@ -67,7 +70,7 @@ class TwoStage:
             raise SpecError(
                 "psi must take (obs, beta, theta): its own parameter comes before phi's."
             )
-        for option in ("names", "first_names", "report"):
+        for option in ("names", "first_names", "report", "ratios"):
             object.__setattr__(self, option, as_labels(option, getattr(self, option)))
 
     def fit(
@@ -106,7 +109,7 @@ class TwoStage:
         """
         check_fit_options(correction, df, missing)
         if first_rows is None and second_rows is None:
-            warn_if_same_sample(as_sample(data).data, as_sample(first_data).data)
+            warn_if_same_sample(bare(data), bare(first_data))
         tables, shared = _tables(data, first_data, first_rows, second_rows), first_data is None
         with trace_memo(self.phi, self.psi) as memo:
             bind_to = partial(bind_stages, stage_specs(self, correction), memo)
@@ -141,7 +144,9 @@ class TwoStage:
 def stage_specs(spec: TwoStage, correction: str) -> tuple[StageSpec, StageSpec]:
     return (
         StageSpec(FIRST, spec.phi, spec.theta_init, correction, spec.first_names),
-        StageSpec(SECOND, spec.psi, spec.beta_init, correction, spec.names, spec.report),
+        StageSpec(
+            SECOND, spec.psi, spec.beta_init, correction, spec.names, spec.report, spec.ratios
+        ),
     )
 
 

@@ -20,6 +20,10 @@ class Encoded(NamedTuple):
     terms: list[str]
     matrices: list[np.ndarray]
 
+    def without_intercept(self) -> "Encoded":
+        kept = [index for index, term in enumerate(self.terms) if term != "Intercept"]
+        return Encoded([self.terms[index] for index in kept], [m[:, kept] for m in self.matrices])
+
 
 def encode(side: Side, first: Frame, *others: Frame) -> Encoded:
     """Encode each frame with the levels and transforms of the `first`."""
@@ -38,11 +42,11 @@ def encode_outcome(side: Side, family: str, first: Frame, *others: Frame) -> lis
         )
     outcomes = [np.asarray(matrix, float)[:, 0] for matrix in matrices]
     for outcome, frame in zip(outcomes, (first, *others), strict=True):
-        _check_range(outcome, family, f"{frame.subject} has values of the outcome {name!r}")
+        check_range(outcome, family, f"{frame.subject} has values of the outcome {name!r}")
     return outcomes
 
 
-def _check_range(outcome: np.ndarray, family: str, subject: str) -> None:
+def check_range(outcome: np.ndarray, family: str, subject: str) -> None:
     if family == "gaussian":
         return
     highest, allowed = (np.inf, "0 or more") if family == "poisson" else (1, "from 0 to 1")

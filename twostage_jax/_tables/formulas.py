@@ -3,8 +3,8 @@
 import ast
 import builtins
 import itertools
-from collections.abc import Collection, Hashable, Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from twostage_jax._errors import SpecError, first_line, listing
@@ -30,6 +30,12 @@ class Side:
         found = [pair for factor in factors for pair in _columns(factor, available)]
         columns = tuple(dict.fromkeys(name for name, _ in found))
         return cls(formula, option, columns, frozenset(name for name, in_c in found if in_c))
+
+    def with_intercept(self) -> "Side":
+        """For terms that will stand beside a constant, so that factors drop a level."""
+        from formulaic import Formula, SimpleFormula
+
+        return replace(self, formula=SimpleFormula(dict.fromkeys([*Formula("1"), *self.formula])))
 
     @property
     def column(self) -> str:
@@ -90,6 +96,17 @@ def parse_terms(formula: Any, option: str, available: Collection[Hashable]) -> S
         raise SpecError(f"{form}, not {formula!r}.")
     _refuse_arithmetic(formula, has_left=False)
     return Side.of(parsed, option, available)
+
+
+def column_terms(names: Sequence[Any], option: str) -> Side:
+    """A constant and a term for each column. The names are looked up, never parsed or run."""
+    from formulaic import SimpleFormula
+    from formulaic.parser.types import Factor, Term
+
+    if not all(isinstance(name, str) for name in names):
+        raise SpecError(f"{option}= must list the names of columns, as text, not {names!r}.")
+    terms = [Term([Factor(name, eval_method="lookup")]) for name in dict.fromkeys(names)]
+    return Side.of(SimpleFormula(terms), option, names).with_intercept()
 
 
 def refuse_columns(side: Side, columns: Collection[Hashable], role: str) -> None:

@@ -38,9 +38,28 @@ class Frame:
         return np.ones(len(self.rows)) if self.frequencies is None else self.frequencies
 
     @property
-    def sampling_weights(self) -> np.ndarray:
+    def weights(self) -> Any:
         weights = self.design.sampling.weights
-        return np.ones(len(self.rows)) if weights is None else weights[self.complete]
+        return None if weights is None else weights[self.complete]
+
+    @property
+    def sampling_weights(self) -> np.ndarray:
+        return np.ones(len(self.rows)) if self.weights is None else self.weights
+
+    @property
+    def total_weights(self) -> np.ndarray:
+        return self.repeats * self.sampling_weights
+
+    @property
+    def size(self) -> int:
+        """The observations that the rows stand for."""
+        return self.design.count(self.complete)
+
+    @property
+    def dropped(self) -> int:
+        """The observations left out that have a weight."""
+        present = self.design.present
+        return self.design.count(~self.complete & (True if present is None else present == 1))
 
     def units(self, rows: Any = True) -> int:
         """The number of independent units among the boolean `rows`."""
@@ -82,7 +101,10 @@ class Frame:
 
 def check_table(data: Any, subject: str) -> None:
     if not isinstance(data, pd.DataFrame):
-        raise DataError(f"{subject} must be a pandas DataFrame, not {type(data).__name__}.")
+        raise DataError(
+            f"{subject} must be a pandas DataFrame, or a Polars or Arrow table, not "
+            f"{type(data).__name__}."
+        )
     if len(data) == 0:
         raise DataError(f"{subject} has no rows.")
 

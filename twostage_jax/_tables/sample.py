@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from twostage_jax._engine.sampling import Sampling
 from twostage_jax._errors import DataError, suggestion
 from twostage_jax._layout import array_module
 from twostage_jax._tables.columns import check_aligned, indexes_of, to_float
+from twostage_jax._tables.foreign import as_pandas
 
 OPTIONS = ("cluster", "weights", "frequencies")
 
@@ -26,7 +27,7 @@ class Sample:
     A row whose weight or frequency is zero is not used.
 
     Attributes:
-        data: A DataFrame, or a pytree of arrays with rows on axis 0.
+        data: A pandas, Polars or Arrow table, or a pytree of arrays with rows on axis 0.
         cluster: Labels of groups that are independent of each other. Scores are added up within a
             cluster before they are squared, and `df` is the number of clusters minus one.
         weights: Sampling weights, such as inverse probabilities of selection. They are squared in
@@ -116,10 +117,21 @@ class Design(NamedTuple):
             refuse(counts != np.round(counts), "frequencies that are not whole numbers", remedy)
 
 
+Data: TypeAlias = pd.DataFrame | Sample | Any
+"""A pandas, Polars or Arrow table, or a `Sample` of one."""
+
+
 def as_sample(data: Any) -> Sample:
-    if isinstance(data, Sample) and isinstance(data.data, Sample):
+    """With Polars and Arrow objects converted."""
+    if isinstance(bare(data), Sample):
         raise DataError("A Sample cannot hold another. Give one Sample the whole design.")
-    return data if isinstance(data, Sample) else Sample(data)
+    parts = vars(data).values() if isinstance(data, Sample) else [data]
+    return Sample(*map(as_pandas, parts))
+
+
+def bare(data: Any) -> Any:
+    """The very object that the user gave, without its design."""
+    return data.data if isinstance(data, Sample) else data
 
 
 def read_design(sample: Sample, size: int, name: str) -> Design:

@@ -13,7 +13,13 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn
 
-from twostage_jax._tracing.analysis import is_among, rewired, shape_of, used_inputs
+from twostage_jax._tracing.analysis import (
+    is_among,
+    nested_equations,
+    rewired,
+    shape_of,
+    used_inputs,
+)
 
 _CONTRACTIONS = frozenset({"dot_general", "reduce_sum"})
 # What may come before a contraction. All of it has reverse-mode derivatives.
@@ -28,13 +34,13 @@ _MOST_PARTS = 8
 class Bottleneck:
     """`inner(*inputs)` gives the narrow parts, and `outer(*inputs, *parts)` the first output.
 
-    `bypassed` says whether `outer` also reads the parameter itself. Differentiating it takes about
-    `width` directions.
+    `bypassing` lists the elements of the parameter that `outer` also reads directly.
+    Differentiating it takes about `width` directions.
     """
 
     inner: Jaxpr = field(repr=False)
     outer: Jaxpr = field(repr=False)
-    bypassed: bool
+    bypassing: tuple[int, ...]
     width: int
 
     def parts(self, inputs: Sequence[Any]) -> list[Any]:
@@ -61,7 +67,7 @@ def find_bottleneck(jaxpr: Jaxpr, position: int) -> Bottleneck | None:
             after.update(eqn.outvars)
             continue
         outer.append(eqn)
-        if late or (varies and name not in _SIMPLE):
+        if late or (varies and not _is_simple(eqn)):
             after.update(eqn.outvars)
             continue
         inner.append(eqn)
@@ -72,9 +78,31 @@ def find_bottleneck(jaxpr: Jaxpr, position: int) -> Bottleneck | None:
     if not (0 < width < size and len(parts) <= _MOST_PARTS):
         return None
     rest = rewired(jaxpr, [*jaxpr.invars, *parts], outer, jaxpr.outvars[:1])
-    bypassed = used_inputs(rest)[position % len(jaxpr.invars)]
+    bypassing = _elements_read(rest, parameter)
     first = rewired(jaxpr, jaxpr.invars, inner, parts)
-    return Bottleneck(first, rest, bypassed, size if bypassed else width)
+    return Bottleneck(first, rest, bypassing, max(width, len(bypassing)))
+
+
+def _is_simple(eqn: JaxprEqn) -> bool:
+    """`jax.numpy` wraps many of its functions in `jit`."""
+    return all(e.primitive.name in _SIMPLE | {"jit"} for e in nested_equations([eqn]))
+
+
+def _elements_read(jaxpr: Jaxpr, vector: Any) -> tuple[int, ...]:
+    """Those of a flat input that the output may depend on. A pytree's leaves are slices of it."""
+    elements = range(math.prod(shape_of(vector)))
+    slices = [e for e in jaxpr.eqns if e.primitive.name == "slice" and e.invars[0] is vector]
+    others = [eqn for eqn in jaxpr.eqns if not any(eqn is each for each in slices)]
+    inputs = [*jaxpr.invars, *(eqn.outvars[0] for eqn in slices)]
+    used = dict(
+        zip(inputs, used_inputs(rewired(jaxpr, inputs, others, jaxpr.outvars)), strict=True)
+    )
+    if used[vector]:
+        return tuple(elements)
+    ends = [
+        e.params["start_indices"] + e.params["limit_indices"] for e in slices if used[e.outvars[0]]
+    ]
+    return tuple(index for index in elements if any(a <= index < b for a, b in ends))
 
 
 def _is_real(var: Any) -> bool:

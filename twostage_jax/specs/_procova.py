@@ -1,63 +1,102 @@
 """PROCOVA: regress the trial's outcome on treatment and a score fitted to historical controls."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from twostage_jax import TwoStage
-from twostage_jax.specs._glm import check_choice, zeros_for
+from twostage_jax import Learned, SpecError, TwoStage
+from twostage_jax.specs._glm import FAMILIES, check_choice, glm_score, zeros_for
+from twostage_jax.specs._working_models import EFFECTS, MODELS, linear, standardised
 
 
-def phi(obs: Any, theta: Array) -> Array:
-    return (obs["y"] - obs["w"] @ theta) * obs["w"]
-
-
-def psi_ancova(obs: Any, beta: Array, theta: Array) -> Array:
-    x = jnp.array([1.0, obs["a"], obs["w"] @ theta])
-    return (obs["y"] - x @ beta) * x
-
-
-def psi_centered(obs: Any, beta: Any, theta: Array) -> Any:
-    score = obs["w"] @ theta - beta["mean"]
-    x = jnp.array([1.0, obs["a"], score])
-    return {"coef": (obs["y"] - x @ beta["coef"]) * x, "mean": score}
-
-
-def psi_anhecova(obs: Any, beta: Any, theta: Array) -> Any:
-    score = obs["w"] @ theta - beta["mean"]
-    x = jnp.array([1.0, obs["a"], score, obs["a"] * score])
-    return {"coef": (obs["y"] - x @ beta["coef"]) * x, "mean": score}
-
-
-def procova(model: str = "ancova") -> TwoStage:
+def procova(
+    model: str = "ancova",
+    *,
+    family: str = "gaussian",
+    effect: str = "difference",
+    arms: Sequence[Any] | None = None,
+    covariates: Sequence[str] = (),
+    learner: Any = None,
+    score: str | None = None,
+) -> Any:
     """The PROCOVA spec, for data with outcome `y`, covariates `w` and, in the trial, 0/1 arm `a`.
 
     `w` is a matrix that includes the constant. With the score s = θᵀw, φ = (y − s)w and
-    ψ = (y − βᵀx)x.
+    ψ = (y − βᵀx)x. With another `family` or `effect` both are GLM scores, and the terms are
+    `treatment`, `mean_control` and `mean_treated`, from predictions averaged over the whole trial.
 
     Args:
         model: "ancova" has x = (1, a, s), "centered" (1, a, s − μ), and "anhecova"
             (1, a, s − μ, a(s − μ)). The trial's mean score μ is estimated in the second stage,
             as the unreported term `score_mean`.
+        family: "gaussian", "binomial", "probit" or "poisson".
+        effect: The "difference", "ratio" or "odds_ratio" of the arms' means.
+        arms: With several active arms, their labels. `a` then has a 0/1 column for each.
+        covariates: Labels for the columns of a matrix `z` of baseline terms, such as indicators of
+            strata. They enter as the score does.
+        learner: A `NeuralLearner`, or any object with its JAX functions `train` and `apply`, to
+            give the score in place of φ.
+        score: The key under which the trial's data already holds the score. There is then no
+            first sample.
+
+    Returns:
+        A `TwoStage`; with `learner` or `score`, a `Learned`.
 
     Example:
         >>> import twostage_jax as ts
         >>> ts.specs.procova("anhecova").report
         ('Intercept', 'treatment', 'score', 'treatment:score')
     """
-    check_choice("model", model, ("ancova", "centered", "anhecova"))
-    terms, theta_init = ["Intercept", "treatment", "score"], zeros_for("w")
-    if model == "ancova":
-        return TwoStage(phi, psi_ancova, theta_init, _zeros(3), names=terms)
-    psi = psi_centered
-    if model == "anhecova":
-        psi, terms = psi_anhecova, [*terms, "treatment:score"]
-    beta_init = {"coef": _zeros(len(terms)), "mean": 0.0}
-    return TwoStage(phi, psi, theta_init, beta_init, names=[*terms, "score_mean"], report=terms)
+    check_choice("model", model, MODELS)
+    check_choice("family", family, FAMILIES)
+    check_choice("effect", effect, EFFECTS)
+    suffixes = [""] if arms is None else [f"[{arm}]" for arm in _labels("arms", arms, least=1)]
+    baseline = ["score", *_labels("covariates", covariates, least=0)]
+    if (family, effect) == ("gaussian", "difference"):
+        given_score, beta_init, labels = linear(model, suffixes, baseline)
+    else:
+        given_score, beta_init, labels = standardised(model, suffixes, baseline, family, effect)
+
+    if score is not None:
+        if learner is not None:
+            raise SpecError("Give learner= or score=, not both.")
+        return Learned(None, lambda obs, b, _: given_score(obs, b, obs[score]), beta_init, **labels)
+    if learner is not None:
+        _check_compiles(learner)
+        return Learned(
+            lambda key, data: learner.train(key, data["w"], data["y"], family),
+            lambda obs, beta, model: given_score(obs, beta, learner.apply(model, obs["w"])),
+            beta_init,
+            **labels,
+        )
+
+    def phi(obs: Any, theta: Array) -> Array:
+        return glm_score(obs["y"], obs["w"], theta, family)
+
+    def psi(obs: Any, beta: Any, theta: Array) -> Any:
+        return given_score(obs, beta, obs["w"] @ theta)
+
+    return TwoStage(phi, psi, zeros_for("w"), _on_device(beta_init), **labels)
 
 
-def _zeros(size: int) -> Array:
-    return jax.device_put(np.zeros(size))  # `jnp.zeros` would compile a program
+def _on_device(tree: Any) -> Any:
+    """As `jnp.zeros` would give, but without compiling a program."""
+    return jax.tree.map(
+        lambda leaf: leaf if isinstance(leaf, float) else jax.device_put(leaf), tree
+    )
+
+
+def _labels(option: str, labels: Any, least: int) -> list[str]:
+    if isinstance(labels, str) or not isinstance(labels, Sequence) or len(labels) < least:
+        raise SpecError(f"{option}= must be a list of labels, not {labels!r}.")
+    return [str(label) for label in labels]
+
+
+def _check_compiles(learner: Any) -> None:
+    if not all(callable(getattr(learner, name, None)) for name in ("train", "apply")):
+        raise SpecError(
+            f"A spec's learner is compiled, so it needs the JAX functions train and apply, as "
+            f"ts.NeuralLearner has. A {type(learner).__name__} works in ts.procova only."
+        )

@@ -20,6 +20,7 @@ def procova_simulation(
     n_first: Iterable[int] | int | None = None,
     *,
     model: str = "ancova",
+    learner: Any = None,
     replicates: int = 1000,
     seed: int = 0,
     **options: Any,
@@ -34,6 +35,7 @@ def procova_simulation(
         n: Trial sizes; by default the paper's nine, from 40 to 1,000.
         n_first: Historical sizes; by default n/4, n/2, n, 2n, 4n and 10n for each n.
         model: As for `ts.specs.procova`.
+        learner: A `NeuralLearner` to give the score, in place of the linear model.
         replicates: Data sets per cell.
         seed: The random seed.
         **options: Passed on to `ts.simulate`, such as `progress` and `workers`.
@@ -52,7 +54,7 @@ def procova_simulation(
                     {"scenario": scenario, "n": size, "n_first": first_size, **SCENARIOS[scenario]}
                 )
     return ts.simulate(
-        ts.specs.procova(model),
+        ts.specs.procova(model, learner=learner),
         draw_trial,
         draw_historical,
         grid=pd.DataFrame(cells),

@@ -108,9 +108,10 @@ class Directory:
         started, traced = self.parts.numbers, sorted(runner.planner.traced)
         for number, job in jobs.items():
             if number not in started:
-                terms, made_by = list(job.extent.terms), (job.plan.digest, software())
+                _, terms, ratios, learned = job.extent
+                made = job.cell, traced, list(terms), 0, job.plan.digest, software()
                 manifest.records[number] = Record(
-                    uuid4().hex[:12], job.cell, traced, terms, 0, *made_by
+                    uuid4().hex[:12], *made, ratios=list(ratios), learned=learned
                 )
             record = manifest.records[number]
             record.replicates = max(record.replicates, job.replicates)

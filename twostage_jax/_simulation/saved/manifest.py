@@ -13,7 +13,8 @@ from twostage_jax._simulation.grid import Cell
 from twostage_jax._simulation.outcomes import Extent
 from twostage_jax._simulation.saved.files import write_whole
 
-FORMAT = 1
+FORMAT = 2
+_SINCE_FORMAT_2 = ("ratios", "learned")
 FILE_NAME = "manifest.json"
 
 
@@ -33,10 +34,12 @@ class Record:
     software: str
     truth: list[float | None] | None = None
     large_draw: int | None = None
+    ratios: list[str] = field(default_factory=list)
+    learned: bool = False
 
     @property
     def extent(self) -> Extent:
-        return Extent(self.replicates, self.terms)
+        return Extent(self.replicates, self.terms, self.ratios, self.learned)
 
 
 @dataclass
@@ -48,9 +51,14 @@ class Manifest:
     records: dict[int, Record] = field(default_factory=dict)
 
     def save(self, folder: Path) -> None:
-        records = {number: vars(record) for number, record in self.records.items()}
+        """In the oldest format that can hold it, so that more releases can read it."""
+        records = {
+            number: {k: v for k, v in vars(record).items() if v or k not in _SINCE_FORMAT_2}
+            for number, record in self.records.items()
+        }
+        version = 2 if any(k in r for r in records.values() for k in _SINCE_FORMAT_2) else 1
         content = {"settings": self.settings, "df": self.df, "records": records}
-        whole = {"format": FORMAT, "checksum": _checksum(content), **content}
+        whole = {"format": version, "checksum": _checksum(content), **content}
         write_whole(folder / FILE_NAME, _as_json(whole).encode())
 
     @classmethod
@@ -63,9 +71,9 @@ class Manifest:
             raise DataError(f"Cannot read {path}: {first_line(error)}. {advice}") from None
         if not (isinstance(content, dict) and type(content.get("format")) is int):
             raise DataError(f"{path} is not the manifest of a study. {advice}")
-        if (version := content.pop("format")) != FORMAT:
+        if (version := content.pop("format")) not in range(1, FORMAT + 1):
             raise DataError(
-                f"{path} has format version {version}, and this release reads version {FORMAT}. "
+                f"{path} has format version {version}, and this release reads 1 to {FORMAT}. "
                 "Upgrade twostage_jax."
             )
         if content.pop("checksum", None) != _checksum(content):

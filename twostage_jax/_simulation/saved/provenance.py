@@ -62,7 +62,8 @@ def check_functions(folder: Path, manifest: Manifest, parts: Parts, runner: Runn
             raise refusal(record, f"these ones fail. {error}") from None
         job = Job(record.cell, plan, _RECHECKED_BLOCKS if large else _RECHECKED_REPLICATES, large)
         changed = plan.digest != record.digest
-        if job.extent.terms != record.terms or (changed and record.software == software()):
+        same_terms = job.extent._replace(replicates=record.replicates) == record.extent
+        if not same_terms or (changed and record.software == software()):
             raise refusal(record, "these ones compute something else.")
         if changed or OPAQUE in plan.digest:
             doubtful[number] = job
@@ -95,6 +96,7 @@ def check_functions(folder: Path, manifest: Manifest, parts: Parts, runner: Runn
 
 def _agree(old: np.ndarray, new: np.ndarray) -> bool:
     before, after = Outcomes.of(old), Outcomes.of(new)
-    tolerance = 1e-6 * (before.se_fix + before.se_est) + 1e-10 * np.abs(before.estimate)
+    se = before.se_fix + np.nan_to_num(before.se_est)  # a learned first stage has none
+    tolerance = 1e-6 * se + 1e-10 * np.abs(before.estimate)
     differs = np.abs(np.array(after[:3]) - np.array(before[:3])) > tolerance
     return np.array_equal(before.status == 0, after.status == 0) and not differs.any()

@@ -1,0 +1,1 @@
+"""PROCOVA for a real trial: planning it, analysing it, and judging the score."""

@@ -1,0 +1,136 @@
+"""PROCOVA from a trial's table, and a formula, a learner or a ready score."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from twostage_jax._errors import DataError, SpecError
+from twostage_jax._recipes.options import Options
+from twostage_jax._recipes.procova import scores
+from twostage_jax._recipes.procova.design import TrialDesign, warn_if_treated
+from twostage_jax._recipes.procova.diagnostics import shift_table
+from twostage_jax._recipes.procova.result import ProcovaFit
+from twostage_jax._recipes.procova.trial import Trial, WorkingModel
+from twostage_jax._tables.encoding import check_range, encode, encode_outcome
+from twostage_jax._tables.sample import Data
+
+
+def procova(
+    trial: Data,
+    historical: Data | None = None,
+    *,
+    prognostic: str | None = None,
+    treatment: Hashable,
+    control: Any = None,
+    model: str = "ancova",
+    covariates: str | Sequence[str] | None = None,
+    strata: Hashable | Sequence[Hashable] | None = None,
+    family: str = "gaussian",
+    effect: str = "difference",
+    learner: Any = None,
+    score: Hashable | None = None,
+    outcome: Hashable | None = None,
+    correction: str = "HC0",
+    df: float | None = None,
+    missing: str = "raise",
+    cluster: Any = None,
+    weights: Any = None,
+    frequencies: Any = None,
+) -> ProcovaFit:
+    """Prognostic covariate adjustment of a randomised trial.
+
+    A model fitted to `historical` gives each trial patient a score s. The trial's outcome is then
+    regressed on the arm a and the score, g(E y) = β₀ + β_A a + β₁ s. The term `treatment` is the
+    marginal effect; with several active arms, each has a `treatment[label]`. The remaining options
+    are those of `TwoStage.fit` and `Sample`.
+
+    Args:
+        trial: A row per patient, with the outcome, the covariates and the arm.
+        historical: Untreated patients who are not in the trial, with the outcome and covariates.
+        prognostic: A formulaic formula, such as "y ~ age + C(site)". Its levels and transforms
+            are learned from `historical`. Formulas run Python code: pass only ones you trust.
+        treatment: The column of `trial` that holds the arm.
+        control: The control arm's label. It may be left out for 0/1 or boolean arms.
+        model: "ancova"; "centered", where the score is centred so that `Intercept` is the control
+            mean; or "anhecova", which also gives each arm its own slopes.
+        covariates: Baseline terms to enter beside the score: "age + C(sex)", or a list of columns.
+        strata: The column, or list of columns, that randomisation was stratified by.
+        family: "gaussian", "binomial", "probit" or "poisson", for both stages.
+        effect: The "difference", "ratio" or "odds_ratio" of the arms' means. Unless it is a
+            gaussian difference, the terms are `treatment`, `mean_control` and `mean_treated`.
+        learner: A scikit-learn-style estimator to give the score. A copy is fitted to the
+            formula's columns in `historical`. There is then no V_est.
+        score: A column of `trial` with a score from elsewhere, on the link scale. It takes the
+            place of `historical` and `prognostic`, and there is no V_est.
+        outcome: With `score`, the column that holds the outcome.
+
+    Example:
+        >>> import pandas as pd, twostage_jax as ts
+        >>> historical = pd.DataFrame({"x": [0, 1, 2, 3], "y": [1, 2, 5, 6]})
+        >>> trial = pd.DataFrame({"x": [0, 1, 2] * 2, "y": [1, 2, 6, 3, 6, 6], "arm": [*"cccttt"]})
+        >>> fit = ts.procova(trial, historical, prognostic="y ~ x", treatment="arm", control="c")
+        >>> print(round(fit.params["treatment"], 6))
+        2.0
+    """
+    options = Options(correction, df, missing, cluster, weights, frequencies)
+    working = WorkingModel(model, family, effect)
+    present = options.table(trial, "Second stage: the trial table")
+    _check_source(historical, prognostic, learner, score, outcome, treatment)
+    if score is not None:
+        design = TrialDesign.of(present, treatment, control, covariates, strata, [outcome])
+        frame = present.frame([outcome, score, *design.columns])
+        y, values = frame.numbers(outcome, "the outcome"), frame.numbers(score, "the score")
+        check_range(y, family, f"{frame.subject} has values of the outcome {outcome!r}")
+        patients = Trial.of(frame, y, design, working, options)
+        scores.check_varies(values, values, f"Check column {score!r}.")
+        return patients.result(patients.fit_given(values, f"score in column {score!r}"), values)
+
+    past = options.first_table(historical, present, "First stage: the historical table")
+    formula = scores.parse_prognostic(prognostic, past, treatment)
+    design = TrialDesign.of(present, treatment, control, covariates, strata, formula.outcome_only)
+    first, frame = past.frame(formula.columns), present.frame([*formula.columns, *design.columns])
+    columns = encode(formula.right, first, frame)
+    first_y, y = encode_outcome(formula.left, family, first, frame)
+    patients = Trial.of(frame, y, design, working, options)
+    warn_if_treated(past, first, treatment, patients.layout.arms.labels[0])
+    if learner is None:
+        spec, (first_w, w) = replace(patients.spec(), first_names=columns.terms), columns.matrices
+        fit = options.fit(spec, patients.sample(w=w), first.sample({"y": first_y, "w": first_w}))
+        values = w @ fit.theta
+        advice = "Check that the historical outcome and the trial's covariates vary."
+        scores.check_varies(values, np.abs(w) @ np.abs(fit.theta), advice)
+    else:
+        design_of_history = first.weights, first.frequencies
+        mean = scores.predictions(learner, family, columns, first_y, *design_of_history)
+        scores.check_varies(mean, mean, "The learner predicts one value for every patient.")
+        values = scores.on_link_scale(mean, family, first.size)
+        fit = patients.fit_given(values, f"score learned by {type(learner).__name__}", first)
+    return patients.result(fit, values, shift_table(columns, first, frame))
+
+
+def _check_source(
+    historical: Any, prognostic: Any, learner: Any, score: Any, outcome: Any, treatment: Any
+) -> None:
+    """The score comes from a column, or else from a history and a formula."""
+    if score is None:
+        if outcome is not None:
+            raise SpecError("outcome= goes with score=. Here the left of prognostic= names it.")
+        if historical is None:
+            raise DataError(
+                "PROCOVA needs historical=, the table that the prognostic model is fitted to, or "
+                "else a ready score=."
+            )
+        if learner is not None:
+            scores.check_learner(learner)
+        return
+    others = {"historical": historical, "prognostic": prognostic, "learner": learner}
+    if given := [name for name, value in others.items() if value is not None]:
+        raise SpecError(f"score= is ready-made, so {given[0]}= would not be used. Leave one out.")
+    if not isinstance(score, Hashable):
+        raise SpecError("score= must be the name of a column. Add the scores to the trial's table.")
+    if outcome is None or not isinstance(outcome, Hashable):
+        raise SpecError("score= needs outcome=, the name of the column that holds the outcome.")
+    if score in (outcome, treatment) or outcome == treatment:
+        raise SpecError("score=, outcome= and treatment= must name three different columns.")

@@ -1,0 +1,138 @@
+"""Was the adjustment worth it? The score's correlation, the variance saved, and covariate shift."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from twostage_jax._errors import TwoStageError
+from twostage_jax._results.display import paragraph
+from twostage_jax._results.fit import Fit
+from twostage_jax._results.intervals import quotient, se_on_test_scale
+from twostage_jax._results.single import effect_terms
+from twostage_jax._spec.one_stage import m_estimate
+from twostage_jax._tables.arms import Arms
+from twostage_jax._tables.encoding import Encoded
+from twostage_jax._tables.frames import Frame
+from twostage_jax._tables.sample import Sample
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ProcovaDiagnostics:
+    """What the adjustment gained, from `ProcovaFit.diagnostics`. Validity depends on none of it.
+
+    Attributes:
+        correlation: Of the score with the outcome, by arm.
+        gain: By effect: the `unadjusted` comparison of the arms' means and its `se_unadjusted`; the
+            adjusted `se`; `variance_reduction`, 1 − (se / se_unadjusted)², with ratios on the log
+            scale; and `patients`, how many more an unadjusted trial would need to be as precise.
+        shift: By column of the prognostic formula: its mean in the `trial` and the `historical`
+            data; `smd`, their difference in pooled SDs; and `outside`, the share of trial patients
+            beyond the historical range. With `score=` it is None.
+    """
+
+    correlation: pd.Series
+    gain: pd.DataFrame
+    shift: pd.DataFrame | None
+
+    def __repr__(self) -> str:
+        text = (f"{k}\n{t.to_string(float_format='{:.4g}'.format)}" for k, t in self._tables())
+        return "\n\n".join(text)
+
+    def _repr_html_(self) -> str:
+        parts = (
+            paragraph([k]) + t.to_html(float_format="{:.4g}".format) for k, t in self._tables()
+        )
+        return f"<div>{''.join(parts)}</div>"
+
+    def _tables(self) -> list[tuple[str, pd.DataFrame]]:
+        tables = {
+            "The score and the outcome": self.correlation.to_frame(),
+            "Against the unadjusted analysis": self.gain,
+            "The trial's covariates against the historical ones": self.shift,
+        }
+        return [(title, table) for title, table in tables.items() if table is not None]
+
+
+class Unadjusted(NamedTuple):
+    """The data of the plain comparison of means, which is fitted only if it is asked for."""
+
+    sample: Sample
+    effect: str
+
+    @classmethod
+    def of(cls, frame: Frame, arms: Arms, y: np.ndarray, effect: str) -> "Unadjusted":
+        sampling = frame.design.sampling
+        parts = sampling.cluster, sampling.weights, sampling.frequencies
+        design = (None if part is None else part[frame.complete] for part in parts)
+        return cls(Sample({"y": y.copy(), "arm": arms.indicators}, *design), effect)
+
+    def gain(self, fit: Fit) -> pd.DataFrame:
+        terms, is_ratio = effect_terms(fit._inference.layout), self.effect != "difference"
+        estimate, plain_se = self._compared(fit.correction, len(terms))
+        se = fit.se()[terms]
+        ratio = quotient(se_on_test_scale(se, fit.params[terms], is_ratio), plain_se) ** 2
+        return pd.DataFrame(
+            {
+                "unadjusted": estimate,
+                "se_unadjusted": plain_se * (estimate if is_ratio else 1),
+                "se": se,
+                "variance_reduction": 1 - ratio,
+                "patients": fit.n * (quotient(1, ratio) - 1),
+            }
+        )
+
+    def _compared(self, correction: str, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Each active arm against control, with the standard error on the scale of its test."""
+        try:
+            means = m_estimate(_arm_mean, np.zeros(count + 1), self.sample, correction=correction)
+        except TwoStageError:  # as when weights give one patient all of an arm's leverage
+            return np.full(count, np.nan), np.full(count, np.nan)
+        m = means.beta
+        odds = quotient(m, 1 - m)
+        value, slope = {
+            "difference": (m, np.ones_like(m)),
+            "ratio": (m, quotient(1, m)),
+            "odds_ratio": (odds, quotient(1, m * (1 - m))),
+        }[self.effect]
+        gradient = (np.eye(count + 1)[1:] - np.eye(count + 1)[0]) * slope
+        estimate = value[1:] - value[0] if self.effect == "difference" else value[1:] / value[0]
+        if not np.isfinite(gradient).all():
+            return estimate, np.full(count, np.nan)
+        return estimate, means.contrast(gradient).se().to_numpy()
+
+
+def _arm_mean(obs: Any, means: Any) -> Any:
+    return (obs["y"] - obs["arm"] @ means) * obs["arm"]
+
+
+def correlation(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> float:
+    """NaN if either is constant."""
+    if np.ptp(x) == 0 or np.ptp(y) == 0:
+        return np.nan
+    cov = np.cov(x, y, aweights=weights, ddof=0)
+    return float(cov[0, 1] / np.sqrt(cov[0, 0]) / np.sqrt(cov[1, 1]))
+
+
+def correlation_by_arm(frame: Frame, arms: Arms, y: np.ndarray, score: np.ndarray) -> pd.Series:
+    weights, members = frame.total_weights, (arms.codes == k for k in range(len(arms.labels)))
+    found = [correlation(score[rows], y[rows], weights[rows]) for rows in members]
+    return pd.Series(found, pd.Index(arms.labels, object, name="arm"), name="correlation")
+
+
+def shift_table(columns: Encoded, history: Frame, trial: Frame) -> pd.DataFrame:
+    """`columns` has a matrix for each of the two frames, in that order."""
+    weights = [w / w.sum() for w in (history.total_weights, trial.total_weights)]
+    rows = {}
+    for index, term in enumerate(columns.terms):
+        if term != "Intercept":
+            past, now = both = [np.ascontiguousarray(m[:, index]) for m in columns.matrices]
+            means = [w @ x for w, x in zip(weights, both, strict=True)]
+            variances = [w @ (x - m) ** 2 for w, x, m in zip(weights, both, means, strict=True)]
+            outside = weights[1] @ ((now < past.min()) | (now > past.max()))
+            alike = np.ptp(past) == 0 and outside == 0  # the means differ by rounding only
+            smd = 0.0 if alike else quotient(means[1] - means[0], np.sqrt(np.mean(variances)))
+            rows[term] = means[1], means[0], smd, outside
+    names = ["trial", "historical", "smd", "outside"]
+    return pd.DataFrame.from_dict(rows, "index", columns=names).rename_axis("term")

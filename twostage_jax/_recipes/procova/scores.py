@@ -1,0 +1,151 @@
+"""The prognostic score: its formula's columns, and fitting a user's learner to them."""
+
+import copy
+import inspect
+import sys
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from twostage_jax._errors import DataError, SolveError, SpecError, TwoStageError, first_line, warn
+from twostage_jax._learning.learner import NeuralLearner, for_family
+from twostage_jax._recipes.options import Input
+from twostage_jax._tables.encoding import Encoded
+from twostage_jax._tables.formulas import Model, parse, refuse_columns
+
+_LINKS = {"binomial": special.logit, "probit": special.ndtri, "poisson": np.log}
+
+
+def parse_prognostic(formula: Any, history: Input, *treatment: Hashable) -> Model:
+    model = parse(formula, "prognostic", history.columns(*treatment))
+    if not model.right.columns:
+        raise SpecError(f"prognostic= needs a column on each side of the ~, unlike {formula!r}.")
+    for side in model:
+        refuse_columns(side, treatment, "the treatment column")
+    return model
+
+
+def check_learner(learner: Any) -> None:
+    if isinstance(learner, type):
+        raise SpecError(f"learner= must be an instance, not a class: {learner.__name__}().")
+    predicts = hasattr(learner, "predict") or hasattr(learner, "predict_proba")
+    if not (hasattr(learner, "fit") and predicts):
+        raise SpecError(
+            f"learner= needs the methods fit and predict, as scikit-learn's estimators have, but a "
+            f"{type(learner).__name__} lacks them. For a column of ready scores, use score=."
+        )
+
+
+def predictions(
+    learner: Any, family: str, columns: Encoded, y: np.ndarray, weights: Any, repeats: Any
+) -> np.ndarray:
+    """Fit a fresh copy to the first matrix of `columns`, and predict the mean on the second.
+
+    `weights` and `repeats` are the first sample's, or None.
+    """
+    terms, (known, new) = columns.without_intercept()
+    rows = slice(None) if repeats is None else np.repeat(np.arange(len(y)), repeats.astype(int))
+    subject, fresh = f"First stage: the learner {type(learner).__name__}", _clone(learner, family)
+    binary, classifies = np.isin(y, (0, 1)).all(), hasattr(fresh, "predict_proba")
+    if (classifies or getattr(_tags(fresh), "estimator_type", "") == "classifier") and not (
+        binary and classifies
+    ):
+        raise SpecError(
+            f"{subject} is a classifier, which needs a 0/1 outcome and the method predict_proba. "
+            "Use a regressor, or a classifier that gives probabilities."
+        )
+    if binary and np.ptp(y) == 0:
+        raise DataError(f"First stage: the outcome is always {y[0]:g}, so the score is constant.")
+    extra = {} if weights is None else {_weight_keyword(fresh, subject): weights[rows]}
+    with _explained(subject):
+        outcome = y[rows].astype(int) if classifies else y[rows].copy()
+        fresh.fit(pd.DataFrame(known[rows], columns=terms, copy=True), outcome, **extra)
+        table = pd.DataFrame(new, columns=terms, copy=True)
+        found = np.array((fresh.predict_proba if classifies else fresh.predict)(table), float)
+        if classifies and found.shape == (len(new), 2):
+            found = found[:, list(getattr(fresh, "classes_", (0, 1))).index(1)]
+    if found.shape not in ((len(new),), (len(new), 1)):
+        raise SpecError(f"{subject} returned shape {found.shape} for {len(new)} rows.")
+    if count := np.count_nonzero(~np.isfinite(found)):
+        raise SolveError(
+            f"{subject} returned NaN or infinity for {count} of {len(new)} rows. Check that it "
+            "converges, and that it can predict beyond the historical covariates."
+        )
+    return found.ravel()
+
+
+def on_link_scale(mean: np.ndarray, family: str, history_size: float) -> np.ndarray:
+    if family == "gaussian":
+        return mean
+    top = np.inf if family == "poisson" else 1
+    if (outside := mean[(mean < -1e-12) | (mean > top + 1e-12)]).size:
+        raise SpecError(
+            f"First stage: the learner predicts {outside[0]:.3g}, outside the range of "
+            f"family={family!r}, in {outside.size} rows. Use a classifier for a binary "
+            "outcome, or a Poisson loss for a count."
+        )
+    edge = (mean <= 0) | (mean >= top)
+    if edge.any():
+        least = min(0.5 / history_size, *np.minimum(mean, top - mean)[~edge], np.inf)
+        warn(
+            f"First stage: the learner predicts exactly 0{' or 1' * (top == 1)} for {edge.sum()} "
+            f"rows, which is infinite on the link scale. Those are moved in by {least:.2g}. The "
+            "analysis stays valid, but a smoother learner may give a better score."
+        )
+        mean = np.where(edge, np.where(mean <= 0, least, top - least), mean)
+    return _LINKS[family](mean)
+
+
+def check_varies(score: np.ndarray, magnitude: Any, advice: str) -> None:
+    """Once centred, a score that is constant up to rounding looks like any other regressor."""
+    if np.ptp(score) <= 1e-12 * np.max(np.abs(magnitude)):
+        raise SolveError(
+            "Second stage: the score is constant in the trial, so the terms 'Intercept' and "
+            f"'score' are linearly dependent. {advice}"
+        )
+
+
+def _clone(learner: Any, family: str) -> Any:
+    if isinstance(learner, NeuralLearner):
+        return for_family(learner, family)
+    with _explained("Copying the learner"):
+        if "sklearn" in sys.modules:  # otherwise it is none of scikit-learn's
+            from sklearn.base import clone
+
+            return clone(learner, safe=False)
+        return copy.deepcopy(learner)
+
+
+def _tags(learner: Any) -> Any:
+    try:
+        return learner.__sklearn_tags__()
+    except (AttributeError, ImportError):
+        return None
+
+
+def _weight_keyword(learner: Any, subject: str) -> str:
+    """A pipeline passes on a keyword that starts with the name of a step."""
+    if steps := getattr(learner, "steps", None):
+        name, last = steps[-1]
+        return f"{name}__{_weight_keyword(last, subject)}"
+    parameters = inspect.signature(learner.fit).parameters.values()
+    if not any(p.name == "sample_weight" or p.kind is p.VAR_KEYWORD for p in parameters):
+        raise SpecError(
+            f"{subject} takes no sample_weight, so weights= cannot apply to it. Choose another, or "
+            "pass the historical table as ts.Sample(table) to leave it unweighted."
+        )
+    return "sample_weight"
+
+
+@contextmanager
+def _explained(subject: str) -> Iterator[None]:
+    try:
+        yield
+    except (TwoStageError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        raise SpecError(f"{subject} raised {type(error).__name__}: {first_line(error)}") from error

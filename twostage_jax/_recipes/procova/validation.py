@@ -1,0 +1,134 @@
+"""A plan's SD and correlation, from historical data."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from twostage_jax import specs
+from twostage_jax._errors import DataError, SolveError, warn
+from twostage_jax._options import check_choice, whole_number
+from twostage_jax._recipes.options import Options
+from twostage_jax._recipes.procova import scores
+from twostage_jax._recipes.procova.diagnostics import correlation
+from twostage_jax._spec.one_stage import m_estimate
+from twostage_jax._tables.encoding import Encoded, encode, encode_outcome
+from twostage_jax._tables.frames import Frame
+from twostage_jax._tables.sample import Data, Sample
+from twostage_jax.specs._glm import FAMILIES
+
+
+@dataclass(frozen=True, eq=False)
+class ScoreValidation:
+    """The result of `procova_cross_validate`.
+
+    Attributes:
+        sd: The outcome's standard deviation.
+        correlation: That of the outcome with `predictions`.
+        n: The rows used.
+        n_dropped: The rows lost to `missing="drop"`.
+        predictions: By row: its `fold`, its `outcome`, and the `prediction` of a model that was
+            fitted to the other folds.
+    """
+
+    sd: float
+    correlation: float
+    n: int
+    n_dropped: int
+    predictions: pd.DataFrame = field(repr=False)
+
+
+def procova_cross_validate(
+    historical: Data,
+    *,
+    prognostic: str,
+    learner: Any = None,
+    family: str = "gaussian",
+    folds: int = 10,
+    seed: int = 0,
+    missing: str = "raise",
+    cluster: Any = None,
+    weights: Any = None,
+    frequencies: Any = None,
+) -> ScoreValidation:
+    """Estimate the `sd` and `correlation` that `procova_sample_size` needs.
+
+    Each fold is predicted by a model fitted to the others, so the correlation is not inflated by
+    overfitting. The other arguments are as for `procova`.
+
+    Args:
+        historical: Untreated patients, as like the trial's as possible.
+        folds: How many parts to split the patients into, at random. A cluster stays in one part,
+            so `cluster="study"` shows how the score carries over to a new study.
+        seed: Chooses the split.
+
+    Example:
+        >>> import numpy as np, pandas as pd, twostage_jax as ts
+        >>> x, noise = np.random.default_rng(0).normal(size=(2, 2000))
+        >>> table = pd.DataFrame({"x": x, "y": 3 * x + 4 * noise})
+        >>> found = ts.procova_cross_validate(table, prognostic="y ~ x")
+        >>> round(found.sd), round(found.correlation, 1)
+        (5, 0.6)
+    """
+    check_choice("family", family, FAMILIES)
+    folds, seed = whole_number("folds", folds, 2), whole_number("seed", seed, 0)
+    if learner is not None:
+        scores.check_learner(learner)
+    options = Options("HC0", None, missing, cluster, weights, frequencies)
+    table = options.table(historical, "The historical table")
+    formula = scores.parse_prognostic(prognostic, table)
+    frame = table.frame(formula.columns)
+    columns, (y,) = encode(formula.right, frame), encode_outcome(formula.left, family, frame)
+    if np.ptp(y) == 0:
+        raise DataError(f"{frame.subject} has a constant outcome, so there is nothing to predict.")
+
+    fold, predicted = _folds(frame, folds, seed), np.empty(len(y))
+    for number in range(folds):
+        held_out = fold == number
+        if learner is not None:
+            both = Encoded(columns.terms, [columns.matrices[0][r] for r in (~held_out, held_out)])
+            design = (
+                None if d is None else d[~held_out] for d in (frame.weights, frame.frequencies)
+            )
+            predicted[held_out] = scores.predictions(learner, family, both, y[~held_out], *design)
+        else:
+            predicted[held_out] = _by_glm(frame, columns, y, family, held_out)
+
+    weight = frame.total_weights
+    found = correlation(predicted, y, weight)
+    if not found > 0:
+        warn(f"The score has a cross-validated correlation of {found:.2f}. Plan with 0, not that.")
+    variance = np.cov(y, fweights=frame.repeats.astype(int), aweights=frame.sampling_weights)
+    rows = {"fold": fold, "outcome": y, "prediction": predicted}
+    by_row = pd.DataFrame(rows, frame.index[frame.complete])
+    return ScoreValidation(float(np.sqrt(variance)), found, frame.size, frame.dropped, by_row)
+
+
+def _folds(frame: Frame, count: int, seed: int) -> np.ndarray:
+    cluster = frame.design.sampling.cluster
+    labels = np.arange(len(frame.rows)) if cluster is None else cluster[frame.complete]
+    units, position = np.unique(labels, return_inverse=True)
+    if len(units) < count:
+        raise DataError(
+            f"{frame.subject} has {len(units)} {frame.design.unit_name}s, which is too few for "
+            f"folds={count}."
+        )
+    return (np.random.default_rng(seed).permutation(len(units)) % count)[position]
+
+
+def _by_glm(
+    frame: Frame, columns: Encoded, y: np.ndarray, family: str, held_out: np.ndarray
+) -> np.ndarray:
+    """The held-out rows get a frequency of zero, so that all the folds share one program."""
+    w = columns.matrices[0]
+    sample = Sample({"y": y, "w": w}, None, frame.weights, frame.repeats * ~held_out)
+    phi, start = specs.procova(family=family).phi, np.zeros(w.shape[1])
+    try:
+        theta = m_estimate(phi, start, sample, names=columns.terms).beta
+    except SolveError as error:
+        raise SolveError(
+            f"With one fold left out, {str(error).partition(': ')[2]} A rare category can fall "
+            "wholly within a fold: merge it with another."
+        ) from None
+    return np.asarray(specs.glm_mean(w[held_out] @ theta, 1.0, family))

@@ -1,0 +1,101 @@
+"""PROCOVA's second stage, as `psi(obs, beta, score)` with its start and its labels.
+
+`arms` holds the end of each active arm's terms, such as "[high]"; for a lone one it is [""].
+`baseline` labels the score and then the columns of `z`.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from twostage_jax.specs._glm import glm_mean, glm_score
+
+MODELS = ("ancova", "centered", "anhecova")
+EFFECTS = ("difference", "ratio", "odds_ratio")
+
+SecondStage = tuple[Callable[[Any, Any, Array], Any], Any, dict[str, Any]]
+
+
+def linear(model: str, arms: list[str], baseline: list[str]) -> SecondStage:
+    """Least squares, in which the coefficients of the arms are the effects."""
+    terms, count = _terms(model, arms, baseline), len(baseline)
+
+    def uncentred(obs: Any, beta: Array, score: Array) -> Array:
+        x = _regressors(model, obs["a"], _baseline(obs, score, count))
+        return (obs["y"] - x @ beta) * x
+
+    def centred(obs: Any, beta: Any, score: Array) -> Any:
+        deviation = _baseline(obs, score, count) - beta["mean"]
+        x = _regressors(model, obs["a"], deviation)
+        return {"coef": (obs["y"] - x @ beta["coef"]) * x, "mean": deviation}
+
+    if model == "ancova":
+        return uncentred, np.zeros(len(terms)), {"names": terms}
+    start = {"coef": np.zeros(len(terms)), "mean": np.zeros(count) if count > 1 else 0.0}
+    means = ["score_mean", *(f"mean: {term}" for term in baseline[1:])]
+    return centred, start, {"names": [*terms, *means], "report": terms}
+
+
+def standardised(
+    model: str, arms: list[str], baseline: list[str], family: str, effect: str
+) -> SecondStage:
+    """A GLM whose predictions under each arm are averaged, and the averages compared.
+
+    A canonical link makes each arm's residuals add up to zero, which is why its average is right
+    when the model is wrong. The probit does not, so there the arm's mean residual is added.
+    """
+    count, shape = len(baseline), () if arms == [""] else (len(arms),)
+    keys = ("means_treated", "treatments") if shape else ("mean_treated", "treatment")
+
+    def psi(obs: Any, beta: Any, score: Array) -> Any:
+        a, y, coef, terms = obs["a"], obs["y"], beta["coef"], _baseline(obs, score, count)
+        x, m0, m1 = _regressors(model, a, terms), beta["mean_control"], beta[keys[0]]
+        under_each = [_regressors(model, arm, terms) for arm in np.eye(len(arms) + 1)[:, 1:]]
+        predicted = glm_mean(jnp.array(under_each), coef, family)
+        equations = {"coef": glm_score(y, x, coef, family)}
+        if family == "probit":
+            predicted += beta["residual"]
+            equations["residual"] = jnp.hstack([1 - a.sum(), a]) * (y - predicted)
+        return equations | {
+            "mean_control": predicted[0] - m0,
+            keys[0]: predicted[1:] - m1,
+            keys[1]: _comparison(effect, m0, m1, beta[keys[1]]),
+        }
+
+    coefs = [f"conditional: {term}" for term in _terms(model, arms, baseline)]
+    means = ["mean_control", *(f"mean_treated{arm}" for arm in arms)]
+    effects = [f"treatment{arm}" for arm in arms]
+    residuals = [f"residual: {mean}" for mean in means if family == "probit"]
+    start = {
+        "coef": np.zeros(len(coefs)),
+        "mean_control": 0.5,
+        keys[0]: np.full(shape, 0.5),
+        **({"residual": np.zeros(len(residuals))} if residuals else {}),
+        keys[1]: np.full(shape, float(effect != "difference")),
+    }
+    labels = {"names": [*coefs, *means, *residuals, *effects], "report": [*effects, *means]}
+    return psi, start, labels | {"ratios": None if effect == "difference" else effects}
+
+
+def _comparison(effect: str, control: Array, treated: Array, value: Array) -> Array:
+    if effect == "odds_ratio":
+        return treated * (1 - control) - value * control * (1 - treated)
+    return treated - (value * control if effect == "ratio" else value + control)
+
+
+def _baseline(obs: Any, score: Array, count: int) -> Array:
+    return jnp.hstack([score, obs["z"]]) if count > 1 else score
+
+
+def _regressors(model: str, a: Any, baseline: Array) -> Array:
+    crossed = [jnp.outer(a, baseline).ravel()] if model == "anhecova" else []
+    return jnp.hstack([1.0, a, baseline, *crossed])
+
+
+def _terms(model: str, arms: list[str], baseline: list[str]) -> list[str]:
+    effects = [f"treatment{arm}" for arm in arms]
+    crossed = [f"{effect}:{term}" for effect in effects for term in baseline]
+    return ["Intercept", *effects, *baseline, *(crossed if model == "anhecova" else [])]
