@@ -8,17 +8,23 @@ PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 OPTIMISED := tests/engine/test_solver.py tests/engine/test_losses.py tests/test_references.py \
 	tests/simulation tests/specs tests/studies
 
-.PHONY: demo test benchmark
+.PHONY: demo test docs notebooks benchmark
 
 demo: $(VENV)/.core
 	@$(BIN)/twostage demo
 
-test: $(VENV)/.dev
+test: $(VENV)/.dev docs
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(PYTEST) $(OPTIMISED)
 	$(PYTEST) --quick-compiler $(addprefix --ignore=,$(OPTIMISED))
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
+
+notebooks: $(VENV)/.dev
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
 
 benchmark: $(VENV)/.benchmarks
 	$(BIN)/python -m benchmarks.speed

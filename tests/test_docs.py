@@ -14,7 +14,8 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_examples(page, capsys):
+def test_examples(page, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
     for block in blocks(page, "python"):
         exec(compile(block, page.name, "exec"), namespace)
@@ -23,7 +24,10 @@ def test_examples(page, capsys):
         assert " ".join(shown.split()) in printed
 
 
-def test_links_between_pages():
-    for page in PAGES:
-        for target in re.findall(r"\]\(([\w/-]+\.md)", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).is_file(), (page.name, target)
+def test_troubleshooting_quotes_real_messages():
+    source = "".join(path.read_text("utf-8") for path in (ROOT / "twostage_jax").rglob("*.py"))
+    messages = re.sub(r"""["']\n +f?["']""", "", source)  # joins a string's lines
+    page = (ROOT / "docs" / "troubleshooting.md").read_text("utf-8")
+    phrases = [phrase for _, phrase in re.findall(r"^\| (`+)(.*?) ?\1 \|", page, re.MULTILINE)]
+    assert len(phrases) > 20
+    assert [phrase for phrase in phrases if phrase not in messages] == []

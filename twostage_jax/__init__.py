@@ -20,6 +20,7 @@ from twostage_jax._spec.learned import Learned
 from twostage_jax._spec.loss import from_loss
 from twostage_jax._spec.one_stage import m_estimate
 from twostage_jax._spec.two_stage import TwoStage
+from twostage_jax._tables.files.reading import read_table
 from twostage_jax._tables.sample import Sample
 
 # isort: split
@@ -31,6 +32,7 @@ from twostage_jax._recipes.ipw import ipw, ipw_missing
 from twostage_jax._recipes.procova.analysis import procova
 from twostage_jax._recipes.procova.diagnostics import ProcovaDiagnostics
 from twostage_jax._recipes.procova.planning import SampleSize, procova_power, procova_sample_size
+from twostage_jax._recipes.procova.power_curve import plot_power
 from twostage_jax._recipes.procova.result import ProcovaFit
 from twostage_jax._recipes.procova.validation import ScoreValidation, procova_cross_validate
 from twostage_jax._recipes.standardisation import aipw, augmented, gformula
@@ -64,11 +66,13 @@ __all__ = [
     "ipw",
     "ipw_missing",
     "m_estimate",
+    "plot_power",
     "procova",
     "procova_cross_validate",
     "procova_power",
     "procova_sample_size",
     "random",
+    "read_table",
     "regression_calibration",
     "simulate",
     "specs",

@@ -21,7 +21,7 @@ def table(seed, n=150):
     )
 
 
-TABLE, OTHER = table(1), table(2)
+TABLE, OTHER = table(1), table(2).assign(arm=0)
 
 
 def _hiding(data, column):
@@ -34,7 +34,6 @@ def call(name, data=TABLE, other=OTHER, terms="age + site", **options):
     first, outcome = f"x ~ iv + {terms}", f"{y} + x"
     match name:
         case "procova":
-            other = other.drop(columns="arm") if isinstance(other, pd.DataFrame) else other
             return ts.procova(data, other, prognostic=y, treatment="arm", **options)
         case "augmented":
             return ts.augmented(data, outcome=y, treatment="arm", **options)

@@ -28,7 +28,6 @@ def test_arms_need_a_control_and_their_labels_change_nothing(name, labels, dtype
     ("columns", "options", "message"),
     [
         ({"arm": 1}, {}, "other arm is empty"),
-        ({"arm": np.arange(150) % 3}, {"control": 0}, "one active arm"),
         ({"weight": TABLE["arm"]}, {"weights": "weight"}, "other arm is empty"),
         ({"clinic": TABLE["clinic"] * TABLE["arm"]}, {"cluster": "clinic"}, "has one cluster"),
     ],
@@ -36,6 +35,12 @@ def test_arms_need_a_control_and_their_labels_change_nothing(name, labels, dtype
 def test_arms_that_give_no_comparison(name, columns, options, message):
     with pytest.raises(ts.DataError, match=message):
         call(name, TABLE.assign(**columns), **options)
+
+
+@pytest.mark.parametrize("name", [name for name in ARMS if name != "procova"])
+def test_only_procova_takes_several_active_arms(name):
+    with pytest.raises(ts.DataError, match="one active arm"):
+        call(name, TABLE.assign(arm=np.arange(150) % 3), control=0)
 
 
 @pytest.mark.parametrize("name", [*TWO_SAMPLES, "internal"])

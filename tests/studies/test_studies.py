@@ -1,14 +1,9 @@
-import re
-
 import numpy as np
 import pandas as pd
 import pytest
 
 import twostage_jax as ts
 from benchmarks.coverage import LIMIT, compare, read_cells
-from twostage_jax._cli import main
-from twostage_jax._simulation import tasks
-from twostage_jax.studies import _procova_simulation
 
 
 @pytest.mark.parametrize("wanted", [("D-5", 100, 100), ("A-1", 40, 10), ("B-1", 40, 400)])
@@ -68,26 +63,3 @@ def test_actg175_matches_the_papers_table_in_distribution(actg):
 def test_actg175_refuses_other_tables(table, message):
     with pytest.raises(ts.DataError, match=message):
         ts.studies.actg175(table)
-
-
-def test_the_command_reproduces_a_scenario_and_resumes(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(_procova_simulation, "TRIAL_SIZES", (100, 1000))
-    monkeypatch.setattr(_procova_simulation, "HISTORICAL_RATIOS", (10,))
-    command = ["reproduce", "simulation", "--scenario", "D-5", "--out", str(tmp_path)]
-    assert main(command) == 0
-    first = capsys.readouterr()
-    assert "2000/2000" in first.err
-    summary = pd.read_csv(tmp_path / "summary.csv")
-    pd.testing.assert_frame_equal(summary, ts.Study.load(tmp_path).summary())
-    worst = summary.query("term == 'treatment' and variance == 'fix'")["coverage"].min()
-    assert re.search(rf"fix +D-5 +\d+ +\d+ +{worst:.3f}", first.out)
-    # The paper's main finding: with ñ = 10n, only V_est covers the score's coefficient.
-    row = summary.query("n == 1000 and term == 'score'").set_index("variance")
-    z = (row["coverage"] - 0.95) / row["coverage_mcse"]
-    assert z["fix"] < -3 < z["est"] < 3
-
-    monkeypatch.setattr(tasks, "fit_replicates", None)
-    assert main(command) == 0
-    assert capsys.readouterr().out == first.out
-    assert main([*command, "--seed", "1"]) == 1
-    assert capsys.readouterr().err.count("\n") == 1

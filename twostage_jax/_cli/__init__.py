@@ -1,47 +1,52 @@
-"""The `twostage` command. Results go to standard output; progress and errors to standard error."""
+"""Run a command. Results go to standard output; progress and errors to standard error."""
 
-import argparse
+import os
+import re
 import sys
-from collections.abc import Sequence
-from pathlib import Path
+import warnings
+from collections.abc import Callable, Collection
 from typing import Any
 
-import twostage_jax as ts
-from twostage_jax._cli import reproduce
-from twostage_jax._cli.demo import demo
+from twostage_jax._cli import actg175, demo, procova, simulation
+from twostage_jax._cli.output import tell
+from twostage_jax._errors import TwoStageError
+
+_COMMANDS: dict[str, Callable[..., None]] = {
+    "actg175": actg175.run,
+    "demo": demo.run,
+    "procova": procova.run,
+    "simulation": simulation.run,
+}
+_KEYWORD = re.compile(r"""(?<![\w'"])(\w+)=(?:"([^"]*)"|(?=(\S?)))""")
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    options = vars(_parser().parse_args(arguments))
-    try:
-        options.pop("run")(**options)
-    except ts.TwoStageError as error:
-        print(f"twostage: {error}", file=sys.stderr)
-        return 1
-    except KeyboardInterrupt:
-        return 130
+def run(command: str, options: dict[str, Any]) -> int:
+    """`options` come from the parser in `_twostage_command`. Returns the exit status."""
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda text, *_, **__: tell(f"warning: {_as_flags(text, options)}")
+        try:
+            _COMMANDS[command](**options)
+            sys.stdout.flush()
+        except TwoStageError as error:
+            tell(_as_flags(error, options))
+            return 1
+        except BrokenPipeError:  # as under `| head`; Python would complain again on exit
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
     return 0
 
 
-def _parser() -> argparse.ArgumentParser:
-    def command(group: Any, name: str, about: str) -> argparse.ArgumentParser:
-        return group.add_parser(name, help=about, description=about)
+def _as_flags(message: object, options: Collection[str]) -> str:
+    """A message written for Python, with `missing="drop"` as `--missing drop`."""
 
-    parser = argparse.ArgumentParser(prog="twostage", description="Two-stage estimation in JAX.")
-    parser.add_argument("--version", action="version", version=f"%(prog)s {ts.__version__}")
-    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    command(commands, "demo", "fit PROCOVA once, then simulate its coverage").set_defaults(run=demo)
+    def flag(found: re.Match[str]) -> str:
+        name, value, following = found.groups()
+        if name not in options:
+            return found[0]
+        if name in ("trial", "historical"):
+            return name.upper()
+        return f"--{name} {value}" if value else f"--{name}" + " " * (following not in ".,:")
 
-    studies = command(commands, "reproduce", "run a study of Seya and Taguri (arXiv:2604.01911)")
-    names = studies.add_subparsers(title="studies", metavar="STUDY", required=True)
-    simulation = command(names, "simulation", "simulate PROCOVA in the paper's 1,944 cells")
-    simulation.set_defaults(run=reproduce.simulation)
-    option = simulation.add_argument
-    option("--scenario", action="extend", nargs="+", metavar="NAME", help="A-1 to D-9; default all")
-    option(
-        "--out", type=Path, metavar="DIR", help="save the run and summary.csv here, or resume it"
-    )
-    option("--replicates", type=int, default=1000, metavar="N", help="per cell; default 1000")
-    option("--seed", type=int, default=0, metavar="N", help="default 0")
-    option("--correction", default="HC0", metavar="NAME", help="HC0 (default) to HC3")
-    return parser
+    return _KEYWORD.sub(flag, str(message))

@@ -8,7 +8,7 @@ import pandas as pd
 import twostage_jax as ts
 
 
-def demo() -> None:
+def run() -> None:
     rng = np.random.default_rng(0)
     trial, historical = _patients(rng, np.arange(200) % 2), _patients(rng, np.zeros(300))
     print("PROCOVA on one simulated trial, whose true effect is 2\n")

@@ -42,7 +42,7 @@ class NeuralLearner:
         family: By default that of the analysis, and "gaussian" on its own.
         seed: Chooses the held-out rows, the starting weights and the batches.
 
-    Example:
+    Examples:
         >>> import numpy as np, twostage_jax as ts
         >>> x = np.linspace(-2, 2, 400)[:, None]
         >>> learner = ts.NeuralLearner().fit(x, np.abs(x[:, 0]))

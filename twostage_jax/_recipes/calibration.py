@@ -31,8 +31,9 @@ def regression_calibration(
 ) -> Fit:
     """Correct a regression for measurement error, by predicting each true covariate.
 
-    The prediction stands in for the covariate in every row, also where it was measured. Use V_est.
-    The remaining options are those of `TwoStage.fit` and `Sample`.
+    The prediction x̂ = θᵀw stands in for the covariate in g(E y) = βᵀ(x̂, z), in every row, also
+    where it was measured. Use V_est. The remaining options are those of `TwoStage.fit` and
+    `Sample`.
 
     Args:
         data: The outcome, the error-prone measurements and the other covariates.
@@ -43,6 +44,14 @@ def regression_calibration(
         outcome: The regression on the true covariates, such as "y ~ x + age". They may appear in
             interactions with the others, but in no nonlinear function.
         family: "gaussian", "binomial", "probit" or "poisson".
+
+    Examples:
+        >>> import pandas as pd, twostage_jax as ts
+        >>> main = pd.DataFrame({"w": [0, 1, 2, 3], "y": [0, 7, 11, 18]})
+        >>> check = pd.DataFrame({"w": [0, 1, 2, 3], "x": [1, 1, 3, 7]})
+        >>> fit = ts.regression_calibration(main, check, calibration="x ~ w", outcome="y ~ x")
+        >>> print(round(fit.params["x"], 6))  # 5.8 / 2
+        2.9
     """
     options = Options(correction, df, missing, cluster, weights, frequencies)
     spec = specs.regression_calibration(family=family)

@@ -38,7 +38,8 @@ def ipw(
 ) -> Fit:
     """The effect of a two-level treatment by inverse probability weighting.
 
-    The terms are `treatment`, `mean_control` and `mean_treated`. Weights are never clipped;
+    With a propensity p, `mean_treated` solves Σ a(y − μ)/p = 0 and `mean_control`
+    Σ (1 − a)(y − μ)/(1 − p) = 0. `treatment` is their difference. Weights are never clipped;
     extreme ones give a warning. The remaining options are those of `TwoStage.fit` and `Sample`.
 
     Args:
@@ -51,7 +52,7 @@ def ipw(
             estimator is False.
         propensity_family: "binomial" (logit) or "probit".
 
-    Example:
+    Examples:
         >>> import pandas as pd, twostage_jax as ts
         >>> table = pd.DataFrame({"arm": [0, 0, 1, 1], "y": [1, 3, 4, 6]})
         >>> ts.ipw(table, propensity="arm ~ 1", outcome="y").params.round(6).to_dict()
@@ -86,9 +87,9 @@ def ipw_missing(
 ) -> Fit:
     """A regression whose outcome is missing at random, weighted by 1 / P(observed).
 
-    `n` counts the rows with an outcome and `n_first` all rows. Gaps in the outcome are what the
-    estimator is for, so `missing` concerns only the other columns. The remaining options are those
-    of `TwoStage.fit` and `Sample`.
+    It solves Σ (y − μ(βᵀx))x / p = 0 over the `n` rows with an outcome, and p is fitted to all
+    `n_first`. Gaps in the outcome are what the estimator is for, so `missing` concerns only the
+    other columns. The remaining options are those of `TwoStage.fit` and `Sample`.
 
     Args:
         data: A row per subject, with NaN where the outcome is missing.
@@ -97,7 +98,7 @@ def ipw_missing(
         family: The outcome's: "gaussian", "binomial", "probit" or "poisson".
         observed_family: "binomial" (logit) or "probit".
 
-    Example:
+    Examples:
         >>> import pandas as pd, twostage_jax as ts
         >>> table = pd.DataFrame({"y": [1, 2, 6, None]})
         >>> print(ts.ipw_missing(table, outcome="y ~ 1", observed="1").beta)

@@ -36,8 +36,9 @@ def augmented(
 ) -> Fit:
     """Tsiatis et al.'s covariate-adjusted effect in a randomised two-arm trial.
 
-    The terms are `treatment`, `mean_control` and `mean_treated`. The remaining options are those
-    of `TwoStage.fit` and `Sample`.
+    With a model ρ fitted in each arm and a share π treated, `mean_treated` solves
+    Σ a(y − μ) − (a − π)ρ₁ = 0, and `mean_control` likewise. `treatment` is their difference. The
+    remaining options are those of `TwoStage.fit` and `Sample`.
 
     Args:
         data: A row per patient.
@@ -46,6 +47,13 @@ def augmented(
         treatment: The column that holds the arm.
         control: The control arm's label. It may be left out for 0/1 or boolean arms.
         family: "gaussian", "binomial", "probit" or "poisson". The effect is always a difference.
+
+    Examples:
+        >>> import pandas as pd, twostage_jax as ts
+        >>> table = pd.DataFrame({"arm": [0, 1] * 3, "x": [0, 0, 1, 1, 2, 2]})
+        >>> table["y"] = [1, 3, 2, 6, 6, 6]
+        >>> print(ts.augmented(table, outcome="y ~ x", treatment="arm").params.round(6).tolist())
+        [2.0, 3.0, 5.0]
     """
     options = Options(correction, df, missing, cluster, weights, frequencies)
     spec, table = specs.augmented(family=family), options.table(data)
@@ -79,8 +87,9 @@ def gformula(
 ) -> Fit:
     """The effect of a two-level treatment by standardising an outcome model's predictions.
 
-    The terms are `treatment`, `mean_control` and `mean_treated`. Use V_est: V_fix leaves out the
-    outcome's noise. The remaining options are those of `TwoStage.fit` and `Sample`.
+    `mean_treated` is Σ m(1, xᵢ) / n for the model m, `mean_control` is Σ m(0, xᵢ) / n, and
+    `treatment` their difference. Use V_est: V_fix leaves out the outcome's noise. The remaining
+    options are those of `TwoStage.fit` and `Sample`.
 
     Args:
         data: A row per subject.
@@ -89,6 +98,12 @@ def gformula(
         treatment: The column that holds the arm.
         control: The control arm's label. It may be left out for 0/1 or boolean arms.
         family: "gaussian", "binomial", "probit" or "poisson". The effect is always a difference.
+
+    Examples:
+        >>> import pandas as pd, twostage_jax as ts
+        >>> table = pd.DataFrame({"arm": [0, 0, 1, 1], "y": [1, 3, 4, 6]})
+        >>> print(ts.gformula(table, outcome="y ~ arm", treatment="arm").params.round(6).tolist())
+        [3.0, 2.0, 5.0]
     """
     options = Options(correction, df, missing, cluster, weights, frequencies)
     spec, table = specs.gformula(family=family), options.table(data)
@@ -120,8 +135,9 @@ def aipw(
 ) -> Fit:
     """The effect of a two-level treatment by augmented IPW, consistent if either model is right.
 
-    The terms are `treatment`, `mean_control` and `mean_treated`. The remaining options are those
-    of `TwoStage.fit` and `Sample`.
+    With an outcome model m and a propensity p, `mean_treated` is the average of
+    m(1, x) + a(y − m(1, x))/p, and `mean_control` likewise. `treatment` is their difference. The
+    remaining options are those of `TwoStage.fit` and `Sample`.
 
     Args:
         data: A row per subject.
@@ -130,6 +146,12 @@ def aipw(
         control: The control arm's label. It may be left out for 0/1 or boolean arms.
         family: The outcome's: "gaussian", "binomial", "probit" or "poisson".
         propensity_family: "binomial" (logit) or "probit".
+
+    Examples:
+        >>> import pandas as pd, twostage_jax as ts
+        >>> table = pd.DataFrame({"arm": [0, 0, 1, 1], "y": [1, 3, 4, 6]})
+        >>> print(ts.aipw(table, propensity="arm ~ 1", outcome="y ~ arm").params.round(6).tolist())
+        [3.0, 2.0, 5.0]
     """
     options = Options(correction, df, missing, cluster, weights, frequencies)
     spec = specs.aipw(family=family, propensity_family=propensity_family)

@@ -26,6 +26,9 @@ def tsls(
 ) -> Fit:
     """Two-stage least squares, on one sample or two.
 
+    The first stage predicts x̂ = θᵀ(instruments, z), and the second solves
+    Σ (y − βᵀ(x̂, z))(x̂, z) = 0.
+
     Use V_est. With one sample and as many instruments as endogenous regressors it is the textbook
     robust variance; with more it is the stacked sandwich, which differs slightly. A first-stage F
     below 10 gives a warning. The remaining options are those of `TwoStage.fit` and `Sample`.
@@ -37,6 +40,12 @@ def tsls(
         first: An endogenous regressor on the instruments and all the controls, such as
             "x ~ iv + age", or a list with a formula for each. Formulas run Python code.
         outcome: The structural equation, such as "y ~ x + age".
+
+    Examples:
+        >>> import pandas as pd, twostage_jax as ts
+        >>> table = pd.DataFrame({"iv": [0, 0, 1, 1], "x": [0, 1, 4, 5], "y": [1, 3, 9, 11.5]})
+        >>> print(round(ts.tsls(table, first="x ~ iv", outcome="y ~ x").params["x"], 6))  # 8.25 / 4
+        2.0625
     """
     options = Options(correction, df, missing, cluster, weights, frequencies)
     table = other = options.table(data, "The table" if first_data is None else "Second stage: data")

@@ -11,6 +11,7 @@ from twostage_jax._engine.stage import from_basis
 from twostage_jax._errors import SpecError
 from twostage_jax._layout import as_labels
 from twostage_jax._options import check_choice, whole_number
+from twostage_jax._plots.intervals import plot_intervals
 from twostage_jax._results import contrasts, display, single
 from twostage_jax._results.bootstrap import Bootstrap
 from twostage_jax._results.first_stage import first_stage_table, sensitivity_table
@@ -140,7 +141,7 @@ class Fit(Quantities):
         Returns:
             By term: `estimate`, `se`, `lower`, `upper`, `null`, `statistic` and `p`.
 
-        Example:
+        Examples:
             >>> import numpy as np, twostage_jax as ts
             >>> fit = ts.m_estimate(lambda y, mean: y - mean, 0.0, np.array([1, 3, 1, 3]))
             >>> print(fit.t_test(null=1, alternative="greater")["p"].round(4).item())
@@ -181,7 +182,7 @@ class Fit(Quantities):
                 `beta` or of `(beta, theta)`.
             names: Labels for the new terms.
 
-        Example:
+        Examples:
             >>> import jax.numpy as jnp, twostage_jax as ts
             >>> fit = ts.m_estimate(lambda y, mean: y - mean, 0.0, jnp.array([1, 3, 1, 3]))
             >>> print(fit.se().item(), fit.contrast(jnp.log).se().item())
@@ -258,6 +259,18 @@ class Fit(Quantities):
         self._first("sensitivity_summary")
         source = self._rows("sensitivity_summary")
         return sensitivity_table(source, self._inference, self._variance(variance))
+
+    def plot(self, terms: Any = None, *, level: float = 0.95, ax: Any = None) -> Any:
+        """A matplotlib figure of the fix and est intervals, side by side (extra `plot`).
+
+        `terms` is anything that `contrast` takes. Each term has an axis of its own, unless `ax`
+        gives one for them all.
+        """
+        shown = self if terms is None else self.contrast(terms)
+        variances = list(VARIANCES) if self.first_stage else [self._variance(None)]
+        return plot_intervals(
+            shown.summary(level), variances, shown._inference.layout.ratios, level, ax
+        )
 
     def _rows(self, method: str) -> Source:
         if self._source is None:

@@ -73,7 +73,7 @@ def simulate(
             With an executor of processes, about how many tasks it runs at once; by default 64.
         progress: Whether to show progress bars on standard error.
 
-    Example:
+    Examples:
         >>> import jax, twostage_jax as ts
         >>> spec = ts.TwoStage(lambda y, t: y - t, lambda y, b, t: y - t - b, 0.0, 0.0)
         >>> def draw(key, n):

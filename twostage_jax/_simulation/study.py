@@ -21,6 +21,7 @@ from twostage_jax._simulation.outcomes import (
     blocks,
     size_in_bytes,
 )
+from twostage_jax._simulation.plotting import plot_summary
 from twostage_jax._simulation.saved.directory import open_saved
 from twostage_jax._simulation.truth import Entry, completed_truths
 
@@ -116,6 +117,38 @@ class Study:
             }
 
         return self._with_grid(map(rows, self._numbers))
+
+    def plot(
+        self,
+        measure: str = "coverage",
+        x: str | None = None,
+        *,
+        terms: str | Sequence[str] | None = None,
+        by: str | None = None,
+        where: str | Mapping[str, Any] | None = None,
+        level: float = 0.95,
+        ax: Any = None,
+    ) -> Any:
+        """A measure against a grid column, with bands of ±1.96 Monte Carlo standard errors.
+
+        There is a panel for each term, and a row of panels for each setting of the other columns
+        that vary. Cells are never averaged. It needs the extra `plot`.
+
+        Args:
+            measure: "coverage", "variance_ratio", "bias", "power", "empirical_se" or "model_se".
+            x: A grid column; by default the first that varies.
+            terms: The terms to show; by default all.
+            by: A grid column, or "term", whose values get a line each in place of a panel.
+            where: The cells to show: a dict from column to a value or a list of them, or a
+                condition for `DataFrame.query`, such as "n_first == 10 * n".
+            level: As for `summary`.
+            ax: matplotlib axes to draw on, if there is one panel.
+
+        Returns:
+            The matplotlib figure.
+        """
+        grid = list(self._grid.columns)
+        return plot_summary(self.summary(level), grid, measure, x, terms, by, where, level, ax)
 
     def _with_grid(self, by_cell: Iterable[dict[str, Any]]) -> pd.DataFrame:
         parts = list(by_cell)

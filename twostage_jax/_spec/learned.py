@@ -40,7 +40,7 @@ class Learned:
         report: As for `TwoStage`.
         ratios: As for `TwoStage`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, twostage_jax as ts
         >>> spec = ts.Learned(
         ...     lambda key, data: jnp.median(data["y"]),

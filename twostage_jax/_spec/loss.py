@@ -27,7 +27,7 @@ def from_loss(loss: Callable[..., Any]) -> Callable[..., Any]:
         loss: `loss(obs, theta)` for a first or only stage; `loss(obs, beta, theta)` for a second
             stage, minimised over `beta`. It returns one number.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, twostage_jax as ts
         >>> psi = ts.from_loss(lambda y, mean: (y - mean) ** 2)
         >>> print(ts.m_estimate(psi, 0.0, jnp.array([1.0, 2.0, 6.0])).beta)

@@ -27,7 +27,7 @@ def m_estimate(
     Nothing is plugged in, so the "fix" and "est" variances of the result are equal. The arguments
     are as for `TwoStage` and `TwoStage.fit`, with `psi(obs, beta)` the only stage.
 
-    Example:
+    Examples:
         >>> import twostage_jax as ts
         >>> fit = ts.m_estimate(lambda obs, mean: obs["y"] - mean, 0, {"y": [1, 2, 3, 6]})
         >>> print(fit.params.item(), round(fit.se().item(), 4))

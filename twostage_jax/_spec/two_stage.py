@@ -40,7 +40,7 @@ class TwoStage:
         ratios: The terms of β that are ratios. Their intervals are formed on the log scale, and
             they are tested against 1.
 
-    Example:
+    Examples:
         >>> import twostage_jax as ts
         >>> spec = ts.TwoStage(
         ...     lambda obs, theta: obs["y"] - theta,

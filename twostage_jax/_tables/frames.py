@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from twostage_jax._errors import DataError, listing, suggestion
+from twostage_jax._errors import DataError, listing, suggestion, warn
 from twostage_jax._tables.columns import holds_numbers
 from twostage_jax._tables.missing import incomplete_rows, refuse_all_zero, refuse_infinite
 from twostage_jax._tables.sample import Design, Sample, read_design
@@ -180,6 +180,18 @@ def _kind(column: pd.Series, is_factor: bool) -> str:
     return "text"
 
 
+def _warn_if_numbers(text: pd.Series, subject: str) -> None:
+    """One stray cell makes pandas read a column as text, which a formula takes for a factor."""
+    distinct = text.drop_duplicates()
+    strays = distinct[pd.to_numeric(distinct, errors="coerce").isna()]
+    if 0 < 5 * len(strays) < len(distinct):
+        warn(
+            f"{subject} has text in column {text.name!r}, so it is a factor. It would be numbers "
+            f"but for cells such as {strays.iloc[0]!r} in row {strays.index[0]}. Correct those, or "
+            "if it is a factor, make it categorical."
+        )
+
+
 def _plain(column: pd.Series, subject: str) -> pd.Series:
     """bool, int64, float64, text, or a categorical with no unused level."""
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -190,6 +202,7 @@ def _plain(column: pd.Series, subject: str) -> pd.Series:
     values = column.astype(object)
     is_text = values.map(lambda value: isinstance(value, str)).to_numpy(bool)
     if is_text.all():
+        _warn_if_numbers(values, subject)
         return values
     if is_text.any() and all(isinstance(value, Number) for value in values[~is_text]):
         raise DataError(

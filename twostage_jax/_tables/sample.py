@@ -34,7 +34,7 @@ class Sample:
             the meat, and their scale does not matter.
         frequencies: Whole numbers of repeats: the result is that of repeating the rows.
 
-    Example:
+    Examples:
         >>> import twostage_jax as ts
         >>> counted = ts.Sample({"y": [1, 3], "count": [2, 2]}, frequencies="count")
         >>> fit = ts.m_estimate(lambda obs, mean: obs["y"] - mean, 0.0, counted)

@@ -25,7 +25,7 @@ _TWICE_ATANH = [2 / (2 * k + 1) for k in range(1, 11)]
 def log(x: Any) -> Array:
     """The natural logarithm of finite `x` from 10⁻³⁰⁷ up; NaN for zero, infinity and negative `x`.
 
-    Example:
+    Examples:
         >>> import twostage_jax as ts
         >>> print(ts.random.log(2.0).round(12))
         0.69314718056
@@ -36,7 +36,7 @@ def log(x: Any) -> Array:
 def sin(x: Any) -> Array:
     """The sine of `x` up to 10⁶ in size; NaN beyond.
 
-    Example:
+    Examples:
         >>> import twostage_jax as ts
         >>> print(ts.random.sin(1.0).round(12))
         0.841470984808
@@ -47,7 +47,7 @@ def sin(x: Any) -> Array:
 def cos(x: Any) -> Array:
     """The cosine of `x` up to 10⁶ in size; NaN beyond.
 
-    Example:
+    Examples:
         >>> import twostage_jax as ts
         >>> print(ts.random.cos(1.0).round(12))
         0.540302305868

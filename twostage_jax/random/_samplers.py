@@ -24,7 +24,7 @@ _LONGEST_PRODUCT = 30  # so that it cannot underflow
 def uniform(key: Array, shape: Shape = (), *, minval: Any = 0.0, maxval: Any = 1.0) -> Array:
     """Uniform on the midpoints of 2³² equal steps from `minval` to `maxval`, so never on an end.
 
-    Example:
+    Examples:
         >>> import jax, twostage_jax as ts
         >>> print(ts.random.uniform(jax.random.key(0), 10_000, maxval=4).mean().round(1))
         2.0
@@ -44,7 +44,7 @@ def uniform(key: Array, shape: Shape = (), *, minval: Any = 0.0, maxval: Any = 1
 def normal(key: Array, shape: Shape = ()) -> Array:
     """Standard normal, by Box and Muller's method. No value is beyond 6.76.
 
-    Example:
+    Examples:
         >>> import jax, twostage_jax as ts
         >>> print(ts.random.normal(jax.random.key(0), 10_000).std().round(1))
         1.0
@@ -63,7 +63,7 @@ def normal(key: Array, shape: Shape = ()) -> Array:
 def exponential(key: Array, shape: Shape = ()) -> Array:
     """Exponential with mean 1; divide it by a rate. No value is beyond 22.9.
 
-    Example:
+    Examples:
         >>> import jax, twostage_jax as ts
         >>> print(ts.random.exponential(jax.random.key(0), 10_000).mean().round(1))
         1.0
@@ -74,7 +74,7 @@ def exponential(key: Array, shape: Shape = ()) -> Array:
 def bernoulli(key: Array, p: Any = 0.5, shape: Shape | None = None) -> Array:
     """True with probability `p`, to within 2⁻³³; False if it is NaN. `shape` defaults to `p`'s.
 
-    Example:
+    Examples:
         >>> import jax, twostage_jax as ts
         >>> print(ts.random.bernoulli(jax.random.key(0), jax.numpy.array([0.0, 1.0])))
         [False  True]
@@ -87,7 +87,7 @@ def gamma(key: Array, a: Any, shape: Shape | None = None) -> Array:
 
     `shape` is by default that of `a`.
 
-    Example:
+    Examples:
         >>> import jax, twostage_jax as ts
         >>> print(ts.random.gamma(jax.random.key(0), 2.5, 10_000).mean().round(1))
         2.5
@@ -100,7 +100,7 @@ def gamma(key: Array, a: Any, shape: Shape | None = None) -> Array:
 def erlang(key: Array, k: int, shape: Shape = ()) -> Array:
     """The sum of `k` exponentials: `gamma`'s distribution, and faster for a small, plain `k`.
 
-    Example:
+    Examples:
         >>> import jax, twostage_jax as ts
         >>> print(ts.random.erlang(jax.random.key(0), 5, 1_000_000).mean().round(1))
         5.0

@@ -21,7 +21,7 @@ def glm_mean(x: Any, coef: Any, family: str = "gaussian", offset: Any = 0.0) -> 
     It is η for "gaussian", 1 / (1 + e^−η) for "binomial", Φ(η) for "probit" and e^η for "poisson".
     Small probabilities keep all their digits, so take 1 − μ as `glm_mean(-x, coef, family)`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, twostage_jax as ts
         >>> print(ts.specs.glm_mean(jnp.array([1.0, 2.0]), jnp.array([2.0, -1.0]), "probit"))
         0.5
@@ -41,7 +41,7 @@ def glm_score(y: Any, x: Any, coef: Any, family: str = "gaussian", offset: Any =
     The binary families stay finite and accurate however large the linear predictor. An outcome
     outside [0, 1], or a negative one for "poisson", gives NaN, so that the fit is refused.
 
-    Example:
+    Examples:
         >>> import twostage_jax as ts
         >>> def psi(obs, coef):
         ...     return ts.specs.glm_score(obs["y"], 1.0, coef, "binomial")

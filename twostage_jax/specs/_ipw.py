@@ -18,7 +18,7 @@ def ipw(
     `normalize` Σ (ay/p − μ) = 0, which is Horvitz and Thompson's form. For the "att", weights are
     multiplied by p, and both means are those of the treated.
 
-    Example:
+    Examples:
         >>> import twostage_jax as ts
         >>> ts.specs.ipw(estimand="att").report
         ('treatment', 'mean_control', 'mean_treated')
@@ -55,7 +55,7 @@ def ipw_missing(*, family: str = "gaussian", observed_family: str = "binomial") 
     ψ is r/p times the GLM's score. Pass `second_rows="r"`, so that `y` and `x` may be NaN in the
     other rows and `n` counts the observed ones.
 
-    Example:
+    Examples:
         >>> import numpy as np, twostage_jax as ts
         >>> one = np.ones((4, 1))
         >>> data = {"r": [1, 1, 1, 0], "y": [1, 2, 6, np.nan], "w": one, "x": one}

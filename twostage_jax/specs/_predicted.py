@@ -38,7 +38,7 @@ def regression_calibration(*, family: str = "gaussian") -> TwoStage:
     first-stage rows lack some of them: 0 there, where `x` may be any number, and otherwise 1. For
     interactions, give each row a matrix `loading`: its regressors are then z + loading · x̂.
 
-    Example:
+    Examples:
         >>> import numpy as np, twostage_jax as ts
         >>> w = np.array([[1, 0], [1, 1], [1, 2], [1, 3]])
         >>> data = {"y": [0, 7, 11, 18], "z": w[:, :1], "w": w}
@@ -59,5 +59,12 @@ def tsls() -> TwoStage:
 
     `x` is endogenous, `z` holds the controls, and `w` both the controls and the instruments. With
     `first_data` it is two-sample 2SLS.
+
+    Examples:
+        >>> import numpy as np, twostage_jax as ts
+        >>> w = np.array([[1, 0], [1, 0], [1, 1], [1, 1]])
+        >>> data = {"y": [1, 3, 9, 12], "x": [0, 1, 4, 5], "z": w[:, :1], "w": w}
+        >>> print(ts.specs.tsls().fit(data).beta[1].round(6))  # 8.5 / 4
+        2.125
     """
     return regression_calibration(family="gaussian")

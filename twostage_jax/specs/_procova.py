@@ -44,7 +44,7 @@ def procova(
     Returns:
         A `TwoStage`; with `learner` or `score`, a `Learned`.
 
-    Example:
+    Examples:
         >>> import twostage_jax as ts
         >>> ts.specs.procova("anhecova").report
         ('Intercept', 'treatment', 'score', 'treatment:score')

@@ -14,6 +14,11 @@ def gformula(*, family: str = "gaussian") -> TwoStage:
 
     `x0` and `x1` are that matrix with every row set to control and to treated. φ fits the GLM, and
     each arm's mean is the average of its predictions m(x0) or m(x1).
+
+    Examples:
+        >>> import twostage_jax as ts
+        >>> ts.specs.gformula(family="binomial").report
+        ('treatment', 'mean_control', 'mean_treated')
     """
     check_choice("family", family, FAMILIES)
 
@@ -32,6 +37,11 @@ def aipw(*, family: str = "gaussian", propensity_family: str = "binomial") -> Tw
 
     φ fits the outcome model m and the propensity p. `mean_treated` is the average of
     m(x1) + a(y − m(x1))/p, and `mean_control` that of m(x0) + (1 − a)(y − m(x0))/(1 − p).
+
+    Examples:
+        >>> import twostage_jax as ts
+        >>> ts.specs.aipw(propensity_family="probit").report
+        ('treatment', 'mean_control', 'mean_treated')
     """
     check_choice("family", family, FAMILIES)
     check_choice("propensity_family", propensity_family, BINARY)
@@ -63,6 +73,11 @@ def augmented(*, family: str = "gaussian") -> TwoStage:
     φ fits a GLM in each arm, ρ₀ and ρ₁. `mean_treated` solves Σ a(y − μ) − (a − π)ρ₁ = 0, and
     `mean_control` Σ (1 − a)(y − μ) + (a − π)ρ₀ = 0. The share treated, π, is estimated in the
     second stage, as the unreported term `share_treated`.
+
+    Examples:
+        >>> import twostage_jax as ts
+        >>> sorted(ts.specs.augmented().beta_init)
+        ['mean_control', 'mean_treated', 'share_treated', 'treatment']
     """
     check_choice("family", family, FAMILIES)
 

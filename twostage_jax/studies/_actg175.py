@@ -1,18 +1,20 @@
 """The paper's application to the ACTG 175 trial (section 6)."""
 
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import twostage_jax as ts
+from twostage_jax._tables.foreign import as_pandas
 
 PROGNOSTIC = "cd420 ~ cd40 + age + karnof + strat"
 ARM_SIZE = 100
 HISTORICAL_SIZES = (400, 200, 100)
 
 
-def actg175(table: pd.DataFrame, *, seed: int = 0) -> pd.DataFrame:
+def actg175(table: Any, *, seed: int = 0) -> pd.DataFrame:
     """Split ACTG 175 at random into a trial and historical controls, and apply PROCOVA.
 
     The trial has 100 patients each from arm 0 (zidovudine) and arm 1 (with didanosine). The
@@ -27,7 +29,15 @@ def actg175(table: pd.DataFrame, *, seed: int = 0) -> pd.DataFrame:
     Returns:
         A row per `term` and `n_first`, with the `estimate`, the standard errors and 95% limits
         under each variance, and the `variance_ratio`.
+
+    Examples:
+        >>> import numpy as np, pandas as pd, twostage_jax as ts
+        >>> columns = ["cd420", "cd40", "age", "karnof", "strat"]
+        >>> stand_in = pd.DataFrame(np.random.default_rng(0).random((1000, 5)), columns=columns)
+        >>> ts.studies.actg175(stand_in.assign(arms=[0, 1] * 500))["n_first"].tolist()[:3]
+        [400, 200, 100]
     """
+    table = as_pandas(table)
     if not isinstance(table, pd.DataFrame) or "arms" not in table:
         raise ts.DataError("actg175 needs a DataFrame of the ACTG 175 data, with a column 'arms'.")
     if not isinstance(seed, Integral) or seed < 0:

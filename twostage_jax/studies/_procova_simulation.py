@@ -39,6 +39,12 @@ def procova_simulation(
         replicates: Data sets per cell.
         seed: The random seed.
         **options: Passed on to `ts.simulate`, such as `progress` and `workers`.
+
+    Examples:
+        >>> import twostage_jax as ts
+        >>> truth = {"Intercept": 0, "treatment": 0.835, "score": 1}
+        >>> ts.studies.procova_simulation("A-1", 40, 40, replicates=8, truth=truth, progress=False)
+        Study(cells=1, replicates=8, failed=0)
     """
     cells = []
     trial_sizes, first_sizes = _values(n, TRIAL_SIZES), _values(n_first, ())

@@ -66,7 +66,7 @@ def procova(
             place of `historical` and `prognostic`, and there is no V_est.
         outcome: With `score`, the column that holds the outcome.
 
-    Example:
+    Examples:
         >>> import pandas as pd, twostage_jax as ts
         >>> historical = pd.DataFrame({"x": [0, 1, 2, 3], "y": [1, 2, 5, 6]})
         >>> trial = pd.DataFrame({"x": [0, 1, 2] * 2, "y": [1, 2, 6, 3, 6, 6], "arm": [*"cccttt"]})

@@ -61,7 +61,7 @@ def procova_power(
         correlation_deflation: A safety factor for `correlation`, from 0 to 1.
         dropout: The share of patients whose outcome will be missing, at random.
 
-    Example:
+    Examples:
         >>> import twostage_jax as ts
         >>> round(ts.procova_power(200, effect=0.3, sd=1, correlation=0.6), 3)
         0.751
@@ -91,7 +91,7 @@ def procova_sample_size(
     Each arm is rounded up, to at least two patients, then divided by 1 − `dropout` and rounded up
     again.
 
-    Example:
+    Examples:
         >>> import twostage_jax as ts
         >>> plan = ts.procova_sample_size(effect=0.3, sd=1, correlation=0.6, dropout=0.1)
         >>> plan.n, plan.n_control, plan.n_unadjusted
@@ -147,6 +147,8 @@ def _power(size: float, control: float, treated: float, alpha: float) -> float:
     """Both tails at once: the square of a noncentral t is a noncentral F."""
     df, shift = control + treated - 3, size / math.sqrt(1 / control + 1 / treated)
     critical = -special.stdtrit(df, alpha / 2)
+    if shift > 1e4:  # beyond SciPy's noncentral F, and the numerator is as good as constant
+        return float(special.chdtr(df, df * min(shift / critical, 1e100) ** 2))
     return float(np.clip(1 - special.ncfdtr(1, df, shift**2, critical**2), alpha, 1))
 
 

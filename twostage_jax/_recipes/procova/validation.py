@@ -63,7 +63,7 @@ def procova_cross_validate(
             so `cluster="study"` shows how the score carries over to a new study.
         seed: Chooses the split.
 
-    Example:
+    Examples:
         >>> import numpy as np, pandas as pd, twostage_jax as ts
         >>> x, noise = np.random.default_rng(0).normal(size=(2, 2000))
         >>> table = pd.DataFrame({"x": x, "y": 3 * x + 4 * noise})

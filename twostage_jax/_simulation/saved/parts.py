@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from twostage_jax._errors import DataError, SpecError, first_line
+from twostage_jax._errors import DataError, first_line
+from twostage_jax._extras import require
 from twostage_jax._simulation.outcomes import Extent, Outcomes, Piece
 from twostage_jax._simulation.saved.files import write_whole
 from twostage_jax._simulation.saved.manifest import Record
@@ -28,14 +29,8 @@ class _RowGroup(NamedTuple):
 
 
 def arrow() -> Any:
-    try:
-        import pyarrow
-        import pyarrow.parquet
-    except ImportError:
-        raise SpecError(
-            'Saving or loading a study needs pyarrow: pip install "twostage-jax[parquet]".'
-        ) from None
-    return pyarrow
+    require("pyarrow.parquet", "parquet", "Saving or loading a study")
+    return require("pyarrow", "parquet", "Saving or loading a study")
 
 
 def part_files(folder: Path) -> list[Path]:

@@ -1,11 +1,14 @@
 """`twostage reproduce simulation`."""
 
-import sys
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 import twostage_jax as ts
+from twostage_jax._cli.output import as_csv, save_figures, tell
+from twostage_jax._plots.measures import plot_measure
 from twostage_jax._simulation.saved.files import write_whole
 
 # The slices of the grid that the paper plots, each with the size that varies along it.
@@ -16,12 +19,25 @@ _SLICES = (
 )
 _TERMS = ["Intercept", "treatment", "score"]
 
+# The paper's four figures: the measure, the slice, the terms, and what tells lines apart.
+_FIGURES = {
+    "1_coverage": ("coverage", _SLICES[0], _TERMS, None),
+    "2_variance_ratio": ("variance_ratio", _SLICES[0], _TERMS, "term"),
+    "3_coverage_n100": ("coverage", _SLICES[1], ["treatment"], None),
+    "4_coverage_n1000": ("coverage", _SLICES[2], _TERMS, None),
+}
 
-def simulation(
-    scenario: list[str] | None, out: Path | None, replicates: int, seed: int, correction: str
+
+def run(
+    scenario: list[str] | None,
+    out: Path | None,
+    replicates: int,
+    seed: int,
+    correction: str,
+    figures: str,
 ) -> None:
     if out is None:
-        print("Nothing is saved. With --out DIR, a run can be resumed.", file=sys.stderr)
+        tell("Nothing is saved. With --out DIR, a run can be resumed, and figures are drawn.")
     study = ts.studies.procova_simulation(
         scenario and list(dict.fromkeys(scenario)),
         replicates=replicates,
@@ -30,9 +46,29 @@ def simulation(
         directory=out,
     )
     summary = study.summary()
-    if out is not None:
-        write_whole(out.expanduser() / "summary.csv", summary.to_csv(index=False).encode())
-    print(findings(summary, f"{correction}, {replicates:,} replicates per cell"))
+    print(findings(summary, f"{correction}, {replicates:,} replicates per cell"), flush=True)
+    if out is None:
+        return
+    write_whole(out.expanduser() / "summary.csv", as_csv(summary).encode())
+    folder = out.expanduser() / "figures"
+    drawings: dict[Path, Any] = {
+        folder / f"{scenario}_{name}.{figures}": partial(_figure, rows, *settings)
+        for scenario, rows in summary.groupby("scenario")
+        for name, settings in _FIGURES.items()
+    }
+    if save_figures(drawings):
+        tell(f"The summary is in {out / 'summary.csv'}, and {len(drawings)} figures in {folder}.")
+
+
+def _figure(
+    rows: pd.DataFrame, measure: str, cells: tuple[str, str], terms: list[str], by: str | None
+) -> Any:
+    condition, size = cells
+    shown = rows[rows["term"].isin(terms)].query(condition)
+    figure = plot_measure(shown, ["n", "n_first"], measure, size, by, 0.95, None)
+    setting = condition.replace("==", "=").replace(" * ", " ")
+    figure.supxlabel(f"Scenario {rows['scenario'].iloc[0]}, {setting}", fontsize="medium")
+    return figure
 
 
 def findings(summary: pd.DataFrame, settings: str) -> str:

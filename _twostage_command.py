@@ -1,0 +1,106 @@
+"""The arguments of the `twostage` command.
+
+This stands outside the package so that `--help` and `--version` need not import JAX.
+"""
+
+import argparse
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = vars(_parser().parse_args(arguments))
+    try:
+        from twostage_jax._cli import run
+
+        return run(options.pop("command"), options)
+    except KeyboardInterrupt:
+        return 130
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="twostage", description="Two-stage estimation in JAX.")
+    parser.add_argument(
+        "--version", action="version", version=f"%(prog)s {version('twostage-jax')}"
+    )
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    _command(commands, "demo", "fit PROCOVA once, then simulate its coverage")
+    _procova(_command(commands, "procova", "analyse a trial from files, with a prognostic score"))
+    studies = _command(commands, "reproduce", "run a study of Seya and Taguri (arXiv:2604.01911)")
+    names = studies.add_subparsers(title="studies", metavar="STUDY", required=True)
+    _simulation(_command(names, "simulation", "simulate PROCOVA in the paper's 1,944 cells"))
+    _actg175(_command(names, "actg175", "apply PROCOVA to a random split of the ACTG 175 trial"))
+    return parser
+
+
+def _command(group: Any, name: str, about: str) -> argparse.ArgumentParser:
+    parser = group.add_parser(name, help=about, description=about)
+    parser.set_defaults(command=name)
+    return parser
+
+
+def _procova(parser: argparse.ArgumentParser) -> None:
+    option = parser.add_argument
+    option("trial", metavar="TRIAL", help="a CSV, TSV, Excel, Parquet, SAS, Stata or SPSS file")
+    option("historical", metavar="HISTORICAL", nargs="?", help="the same, of untreated patients")
+    option("--prognostic", metavar="FORMULA", help='such as "y ~ age + sex"; it is run as Python')
+    option("--treatment", metavar="COLUMN", required=True, help="the column that holds the arm")
+    option("--control", metavar="LABEL", help="the control arm, unless the arms are 0 and 1")
+    option("--format", dest="form", choices=("table", "csv", "json"), default="table")
+
+    option = parser.add_argument_group(
+        "the analysis (the first choice is the default)"
+    ).add_argument
+    for name, choices in {
+        "model": ("ancova", "centered", "anhecova"),
+        "family": ("gaussian", "binomial", "probit", "poisson"),
+        "effect": ("difference", "ratio", "odds_ratio"),
+        "correction": ("HC0", "HC1", "HC2", "HC3"),
+        "missing": ("raise", "drop"),
+    }.items():
+        option(f"--{name}", choices=choices, default=choices[0])
+    option("--covariates", metavar="TERMS", help='baseline terms, such as "age + C(sex)"')
+    option("--strata", metavar="COLUMN", action="append", help="a stratum's column; repeatable")
+    option("--score", metavar="COLUMN", help="a ready score, in place of HISTORICAL and a formula")
+    option("--outcome", metavar="COLUMN", help="the outcome, with --score")
+    option("--cluster", metavar="COLUMN", help="labels of independent groups")
+    option("--weights", metavar="COLUMN", help="sampling weights")
+    option("--frequencies", metavar="COLUMN", help="how often each row is repeated")
+
+    option = _file_options(parser)
+    option("--text", metavar="COLUMN", action="append", help="keep as written; repeatable")
+    option("--codes", action="store_true", help="read Stata's or SPSS's codes, not their labels")
+
+
+def _simulation(parser: argparse.ArgumentParser) -> None:
+    option = parser.add_argument
+    option("--scenario", action="extend", nargs="+", metavar="NAME", help="A-1 to D-9; default all")
+    option(
+        "--out", type=Path, metavar="DIR", help="save or resume the run, its summary and figures"
+    )
+    option("--replicates", type=int, default=1000, metavar="N", help="per cell; default 1000")
+    option("--seed", type=int, default=0, metavar="N", help="default 0")
+    option("--correction", default="HC0", metavar="NAME", help="HC0 (default) to HC3")
+    option("--figures", choices=("png", "pdf", "svg"), default="png", help="default png")
+
+
+def _actg175(parser: argparse.ArgumentParser) -> None:
+    option = parser.add_argument
+    option("file", metavar="FILE", help="the data set ACTG175 of R's package BART")
+    option("--out", type=Path, default=Path(), metavar="DIR", help="for the figure; default here")
+    option("--seed", type=int, default=0, metavar="N", help="chooses the split; default 0")
+    option("--format", dest="form", choices=("table", "csv", "json"), default="table")
+    option("--figures", choices=("png", "pdf", "svg"), default="png", help="default png")
+    _file_options(parser)
+
+
+def _file_options(parser: argparse.ArgumentParser) -> Any:
+    option = parser.add_argument_group("reading files, where that is ambiguous").add_argument
+    option("--sheet", metavar="NAME", help="a workbook's sheet")
+    option("--header", metavar="ROW", type=int, help="the header's row, counted from 1")
+    option("--delimiter", metavar="CHARACTER", help="between cells")
+    option("--decimal", metavar="MARK", help=". or ,")
+    option("--encoding", metavar="NAME", help="of text that is not Unicode, such as cp1251")
+    return option

@@ -1,0 +1,16 @@
+"""For the tests and the docstrings' examples alike."""
+
+import os
+import sys
+from collections.abc import Iterator
+
+import pytest
+
+os.environ["MPLBACKEND"] = "agg"
+
+
+@pytest.fixture(autouse=True)
+def _close_figures() -> Iterator[None]:
+    yield
+    if plt := sys.modules.get("matplotlib.pyplot"):
+        plt.close("all")

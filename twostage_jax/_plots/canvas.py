@@ -1,0 +1,64 @@
+"""Panels, and the look that all the figures share. No global setting of matplotlib is changed."""
+
+from typing import Any
+
+import numpy as np
+
+from twostage_jax._errors import SpecError
+from twostage_jax._extras import require
+
+# Okabe and Ito's palette, less its yellow. Markers and dashes repeat what colour says.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+MARKERS = "os^Dv<P"
+VARIANCE_STYLES = {
+    "fix": {"color": COLOURS[1], "marker": "s", "linestyle": "--"},
+    "est": {"color": COLOURS[0], "marker": "o", "linestyle": "-"},
+}
+VARIANCE_NAMES = {"fix": "fix: θ taken as known", "est": "est: θ estimated"}
+REFERENCE: dict[str, Any] = {"color": "0.35", "linewidth": 0.9, "linestyle": ":", "zorder": 1}
+
+
+def pyplot() -> Any:
+    return require("matplotlib.pyplot", "plot", "Plotting")
+
+
+def panels(ax: Any, shape: tuple[int, int], size: tuple[float, float], **shared: Any) -> np.ndarray:
+    """A grid of axes in a new figure of `size` inches, or else the user's one."""
+    plt = pyplot()
+    if ax is None:
+        axes = plt.subplots(*shape, figsize=size, squeeze=False, layout="constrained", **shared)[1]
+    elif not isinstance(ax, plt.Axes):
+        raise SpecError(f"ax= must be one matplotlib Axes, not {type(ax).__name__}.")
+    elif shape != (1, 1):
+        raise SpecError(
+            f"ax= holds one panel, but this figure has {shape[0] * shape[1]}. Choose one with "
+            "terms= and where=, or leave ax= out."
+        )
+    else:
+        axes = np.array([[ax]])
+    for each in axes.flat:
+        each.spines[["top", "right"]].set_visible(False)
+    return axes
+
+
+def finish(axes: np.ndarray, own_figure: bool) -> Any:
+    """Add the legend, where it can hide no data if the figure is ours, and return the figure."""
+    entries: dict[str, Any] = {}
+    for ax in axes.flat:
+        entries |= dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
+    figure, options = axes.flat[0].figure.figure, {"frameon": False, "handlelength": 2.6}
+    if len(entries) > 1 and own_figure:
+        inches = 0.7 + 0.065 * max(map(len, entries))
+        across = min(len(entries), max(2, int(figure.get_figwidth() // inches)))
+        figure.legend(
+            entries.values(), entries, loc="outside upper center", ncols=across, **options
+        )
+    elif len(entries) > 1:
+        axes.flat[0].legend(**options)
+    return figure
+
+
+def literal(text: Any) -> str:
+    """Users' text, kept from being read as mathematics, or as a hidden entry of the legend."""
+    shown = str(text).replace("$", r"\$")
+    return f" {shown}" if shown.startswith("_") else shown

@@ -1,0 +1,144 @@
+"""A column of cells as numbers, booleans, dates or text."""
+
+import datetime
+import re
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from twostage_jax._errors import DataError
+from twostage_jax._tables.files.layout import trimmed
+from twostage_jax._tables.files.numbers import MARKS, Readings, has_unit
+
+_MISSING = frozenset({"", "NA", ".", "N/A", "#N/A"})
+_MISSING_NUMBER = re.compile(r"[-+]?nan|n/?a|<na>|null|\\n|\.[a-z_]", re.IGNORECASE)
+_BOOLEANS = {"true": True, "false": False}
+_EXACT = 2**53
+_MOST_LEVELS = 8  # of labels that look like measurements, such as <65 or 10 mg
+
+
+class Column:
+    """The work is done on the distinct cells, which `codes` puts back in their rows."""
+
+    def __init__(self, name: str, cells: Sequence[Any], numbers: Sequence[int]) -> None:
+        self.name, self._numbers = name, numbers
+        self._codes, distinct = pd.factorize(np.array(cells, object), use_na_sentinel=False)
+        self._cells = [trimmed(cell) for cell in distinct]
+        self._missing = np.array([cell in _MISSING for cell in self._cells], bool)
+        # Short, so that the pattern is not run on every number.
+        self._no_number = self._missing | np.array(
+            [
+                isinstance(c, str) and len(c) < 5 and bool(_MISSING_NUMBER.fullmatch(c))
+                for c in self._cells
+            ]
+        )
+        texts = [
+            _as_numeral(c) for c, gap in zip(self._cells, self._no_number, strict=True) if not gap
+        ]
+        values = np.full((2, len(self._cells)), np.nan)
+        values[:, ~self._no_number] = Readings.of(texts).values
+        for index, cell in enumerate(self._cells):
+            if isinstance(cell, int | float):
+                values[:, index] = cell
+        self._readings = Readings(values)
+        self._stray = ~self._no_number & ~self._readings.is_number
+
+    @property
+    def is_numeric(self) -> bool:
+        return not self._stray.any()
+
+    @property
+    def marks(self) -> set[str]:
+        """The decimal marks that it proves the file to use."""
+        return {mark for mark in MARKS if self.is_numeric and self._readings.needs(mark).any()}
+
+    def text(self, verbatim: bool) -> pd.Series:
+        """If `verbatim`, only an empty cell is missing."""
+        missing = [cell == "" for cell in self._cells] if verbatim else self._missing
+        labels = np.array([str(cell) for cell in self._cells], object)
+        labels[missing] = None
+        return pd.Series(labels[self._codes].tolist())
+
+    def refuse_strays(self) -> None:
+        """Text in a column that is mostly numbers, by its cells or by its distinct values."""
+        with_unit = self._stray.copy()
+        with_unit[self._stray] = [
+            has_unit(str(self._cells[i])) for i in np.flatnonzero(self._stray)
+        ]
+        if np.sum(self._readings.is_number | with_unit) <= _MOST_LEVELS:
+            with_unit[:] = False
+        numeric, other = self._readings.is_number | with_unit, self._stray & ~with_unit
+        counts = np.bincount(self._codes)
+        if self._stray.any() and (counts @ numeric > counts @ other or numeric.sum() > other.sum()):
+            more = counts @ self._stray - 1
+            raise DataError(
+                f"column {self.name!r} holds numbers, but {self._first(self._stray)}"
+                f"{f' and {more} more rows hold text' if more else ''}. Correct it or leave it "
+                "empty; or, if the column holds labels, name it in text=."
+            )
+
+    def values(
+        self, decimal: str | None, marks: Collection[str], delimiter: str, mixed: bool
+    ) -> pd.Series:
+        """`decimal` is the user's, and `marks` the whole file's. `mixed` labels may be numbers."""
+        if self.is_numeric:
+            values = self._readings.values[MARKS.index(self._mark(decimal, marks, delimiter))]
+            return self._as_whole(values)
+        present = [c for c, gap in zip(self._cells, self._no_number, strict=True) if not gap]
+        if all(str(cell).lower() in _BOOLEANS for cell in present):
+            flags = pd.array([_BOOLEANS.get(str(c).lower()) for c in self._cells], "boolean")
+            return pd.Series(flags[self._codes], dtype=None if flags.isna().any() else bool)
+        if all(isinstance(cell, datetime.date) for cell in present):
+            dates = pd.Series(self._cells, dtype=object).mask(self._no_number)
+            return pd.Series(pd.to_datetime(dates).array[self._codes])
+        if not mixed:
+            self.refuse_strays()
+        return self.text(verbatim=False)
+
+    def _mark(self, decimal: str | None, marks: Collection[str], delimiter: str) -> str:
+        readings, own = self._readings, self.marks
+        if decimal and own - {decimal}:
+            found = self._first(readings.needs((own - {decimal}).pop()))
+            raise DataError(
+                f"in column {self.name!r}, {found}, which decimal={decimal!r} rules out."
+            )
+        if len(own) == 2:
+            found = ", and ".join(self._first(readings.needs(mark)) for mark in MARKS)
+            raise DataError(f"column {self.name!r} mixes decimal points and commas: {found}.")
+        if decimal or own or not readings.ambiguous.any():
+            return decimal or (own.pop() if own else ".")
+        if len(marks) == 1:
+            return next(iter(marks))
+        # No cell settles it. 1.234 beside 950 is as likely to be a count as a fraction.
+        whole = readings.values[0][~readings.ambiguous]
+        dotted = all("," not in str(self._cells[i]) for i in np.flatnonzero(readings.ambiguous))
+        if not marks and (
+            delimiter == "," or (delimiter != ";" and dotted and not (abs(whole) >= 100).any())
+        ):
+            return "."
+        raise DataError(
+            f"in column {self.name!r}, {self._first(readings.ambiguous)}, which is ambiguous: its "
+            'separator may mark decimals or thousands. Give decimal="." or decimal=",".'
+        )
+
+    def _as_whole(self, values: np.ndarray) -> pd.Series:
+        """Whole numbers as integers. Those too long for a float are labels, and stay text."""
+        finite = values[np.isfinite(values)]
+        if (abs(finite) > _EXACT).any():
+            cells = (c for c, gap in zip(self._cells, self._no_number, strict=True) if not gap)
+            if all(isinstance(cell, str) and cell.isdigit() for cell in cells):
+                return self.text(verbatim=False)
+        elif len(finite) == len(values) and (values == np.round(values)).all():
+            return pd.Series(values.astype(np.int64)[self._codes])
+        return pd.Series(values[self._codes])
+
+    def _first(self, flagged: np.ndarray) -> str:
+        row = int(np.argmax(flagged[self._codes]))
+        return f"row {self._numbers[row]} holds {str(self._cells[self._codes[row]])[:40]!r}"
+
+
+def _as_numeral(cell: Any) -> str:
+    """A workbook's own numbers need no reading, so they stand in as a harmless one."""
+    return "0" if isinstance(cell, int | float) else str(cell)

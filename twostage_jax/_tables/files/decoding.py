@@ -1,0 +1,90 @@
+"""Bytes as text."""
+
+import codecs
+import contextlib
+import re
+
+from twostage_jax._errors import DataError, SpecError, warn
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_CODE_PAGES = ("cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp932", "cp936", "cp949", "cp950")
+_WORD = re.compile(rb"[^\x00-\x2f;]{0,12}[\x80-\xff][^\x00-\x2f;]{0,12}")
+
+
+def decode(content: bytes, encoding: str | None, name: str) -> str:
+    """A file's own mark outranks `encoding`, so one option can serve several files."""
+    known = _evident(content) or encoding
+    try:
+        text = content.decode(known or "utf-8")
+    except (LookupError, TypeError):
+        raise SpecError(
+            f"encoding={encoding!r} is not a text encoding, such as 'cp1252'."
+        ) from None
+    except UnicodeError as error:
+        if known or _mostly_utf8(content):
+            line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
+            raise DataError(
+                f"line {line} is not valid {known or 'UTF-8'}. Save it again as UTF-8."
+            ) from None
+        text = _by_code_page(content, name)
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise DataError(
+            f"line {line} has a NUL byte, so it is damaged or not text. Export it as CSV."
+        )
+    return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def _evident(content: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    # Digits and separators give UTF-16 a zero in every other byte.
+    even, odd = (content[start:4096:2].count(0) for start in (0, 1))
+    if max(even, odd) > max(min(len(content), 4096) / 8, 10 * min(even, odd)):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _mostly_utf8(content: bytes) -> bool:
+    """Accents in a code page almost never make valid UTF-8 by chance."""
+    text = content.decode("utf-8", "replace")
+    return b"\0" not in content and len(text) - len(
+        text.encode("ascii", "ignore")
+    ) >= 2 * text.count("\ufffd")
+
+
+def _by_code_page(content: bytes, name: str) -> str:
+    """Nothing in a file says which. Only Western text, with the odd accent, is guessed."""
+    if b"\0" in content:
+        return content.decode("latin-1")
+    run = re.search(rb"[\x80-\xff]{3}", content)
+    position = (run or next(re.finditer(rb"[\x80-\xff]", content))).start()
+    start = content.rfind(b"\n", 0, position) + 1
+    word = next(
+        m[0] for m in _WORD.finditer(content, max(start, position - 12)) if m.end() > position
+    )
+    where = f"line {len(content[: position + 1].splitlines())}"
+    if run is None:
+        with contextlib.suppress(UnicodeError):
+            text = content.decode("cp1252")
+            warn(
+                f"{name} is not UTF-8. It is read as Western Windows text, in which {where} has "
+                f"{word.decode('cp1252')!r}. If that is wrong, give its code page as encoding=."
+            )
+            return text
+    readings = []
+    for page in _CODE_PAGES:
+        with contextlib.suppress(UnicodeError):
+            content[: 2**20].rpartition(b"\n")[0].decode(page)
+            readings.append(f"{word.decode(page, 'ignore')!r} in {page}")
+    raise DataError(
+        f"it is not UTF-8, and its code page is ambiguous: {where} could hold "
+        f"{', '.join(readings) or 'any text'}. Give the right one as encoding=."
+    )

@@ -1,0 +1,108 @@
+"""A workbook's sheet, as rows of cells."""
+
+import contextlib
+import itertools
+import warnings
+import zipfile
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from twostage_jax._errors import DataError, listing, suggestion
+from twostage_jax._extras import require
+from twostage_jax._tables.files import limits
+from twostage_jax._tables.files.layout import ROWS_TO_JUDGE, Row, is_blank
+
+
+def xlsx_rows(path: Path, sheet: str | None) -> list[Row]:
+    with zipfile.ZipFile(path) as archive:
+        if "xl/workbook.xml" not in archive.namelist():
+            raise DataError(
+                "it is a zip archive but no .xlsx workbook. Unzip it, or save it as one."
+            )
+        size = sum(member.file_size for member in archive.infolist())
+    limits.check_size(size, limits.TEXT_BYTES, "bytes once unzipped")
+    with _workbook(path, data_only=True) as sheets:
+        name = _chosen({name: _values(each) for name, each in sheets.items()}, sheet, sheets)
+        rows = _rows(_values(sheets[name]))
+    if len({len(row.cells) for row in rows}) > 1 or any("" in row.cells for row in rows):
+        _refuse_uncalculated(path, name)
+    return rows
+
+
+def xls_rows(path: Path, sheet: str | None) -> list[Row]:
+    require("xlrd", "files", "Reading an .xls workbook")
+    # pandas turns error cells, such as #DIV/0!, into NaN; `_rows` makes them text again.
+    tables = pd.read_excel(path, None, header=None, dtype=object, na_filter=False, engine="xlrd")
+    values = {name: table.to_numpy().tolist() for name, table in tables.items()}
+    return _rows(values[_chosen(values, sheet, {})])
+
+
+@contextlib.contextmanager
+def _workbook(path: Path, data_only: bool) -> Any:
+    openpyxl = require("openpyxl", "files", "Reading an Excel workbook")
+    with path.open("rb") as file, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
+        book = openpyxl.load_workbook(file, read_only=True, data_only=data_only)
+        with contextlib.closing(book):
+            for sheet in book.worksheets:
+                sheet.reset_dimensions()  # some programs state them wrongly
+            yield {sheet.title: sheet for sheet in book.worksheets}
+
+
+def _values(sheet: Any) -> Iterable[Sequence[Any]]:
+    return sheet.iter_rows(values_only=True)
+
+
+def _chosen(
+    values: Mapping[str, Iterable[Any]], sheet: str | None, sheets: Mapping[str, Any]
+) -> str:
+    if sheet is not None:
+        if sheet not in values:
+            raise DataError(f"it has no sheet {sheet!r}. {suggestion(sheet, values)}")
+        return sheet
+    shown = [name for name in values if name not in sheets or sheets[name].sheet_state == "visible"]
+    fill = {name: _fill(values[name]) for name in shown}
+    used = [name for name in shown if fill[name] == max(1, *fill.values())]
+    if len(used) > 1:
+        raise DataError(f"it has the sheets {listing(used)}. Choose one with sheet=.")
+    return (used or list(values))[0]
+
+
+def _fill(values: Iterable[Sequence[Any]]) -> int:
+    """0 for an empty sheet, 1 for lines of notes, and 2 for a table."""
+    top = itertools.islice(values, ROWS_TO_JUDGE)
+    counts = sorted(sum(_cell(value) != "" for value in row) for row in top)
+    return 2 if counts[-2:-1] > [1] else int(any(counts))
+
+
+def _rows(values: Iterable[Sequence[Any]]) -> list[Row]:
+    rows, count = [], 0
+    for number, row in enumerate(values, start=1):
+        limits.check_size(count := count + len(row), limits.TEXT_CELLS, "cells")
+        if not is_blank(cells := [*map(_cell, row)]):
+            rows.append(Row(number, cells))
+    return rows
+
+
+def _cell(value: Any) -> Any:
+    """Booleans as text, because True would pass for 1."""
+    if value is None:
+        return ""
+    return str(value) if isinstance(value, bool) else "#ERROR!" if value != value else value
+
+
+def _refuse_uncalculated(path: Path, name: str) -> None:
+    """A formula that no spreadsheet has opened has no value, and would pass for a gap."""
+    with _workbook(path, data_only=True) as found, _workbook(path, data_only=False) as written:
+        for values, formulas in zip(
+            found[name].iter_rows(), written[name].iter_rows(), strict=True
+        ):
+            for value, formula in zip(values, formulas, strict=True):
+                if formula.data_type == "f" and value.value is None and value.data_type == "n":
+                    raise DataError(
+                        f"cell {formula.coordinate} holds a formula that was never calculated. "
+                        "Open the workbook in a spreadsheet and save it."
+                    )
