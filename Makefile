@@ -1,12 +1,13 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 # Tests of rounding and of simulations run on the compiler as users have it. The rest spend
 # nearly all their time compiling, so they skip its optimisation.
-OPTIMISED := tests/engine/test_solver.py tests/engine/test_losses.py tests/test_references.py \
-	tests/simulation tests/specs tests/studies
+OPTIMISED := tests/specs tests/studies tests/cli/test_reproduce.py tests/test_references.py \
+	tests/engine/test_solver.py tests/engine/test_losses.py tests/simulation/test_programs.py \
+	tests/simulation/test_learned.py tests/simulation/test_simulate.py
 
 .PHONY: demo test docs notebooks benchmark
 
@@ -29,12 +30,14 @@ notebooks: $(VENV)/.dev
 benchmark: $(VENV)/.benchmarks
 	$(BIN)/python -m benchmarks.speed
 
-$(VENV)/.core: pyproject.toml
+$(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: run make with PYTHON=/path/to/python")'
 	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.core: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	@touch $@
 
-$(VENV)/.dev $(VENV)/.benchmarks: $(VENV)/.%: $(VENV)/.core
+$(VENV)/.dev $(VENV)/.benchmarks: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
-	@touch $@
+	@touch $@ $(VENV)/.core

@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from pathlib import Path
@@ -13,9 +14,16 @@ def pytest_addoption(parser):
     )
 
 
+def pytest_collection_modifyitems(items):
+    """The slowest file starts first, so that the workers finish together."""
+    items.sort(key=lambda item: item.path.name != "test_notebooks.py")
+
+
 def pytest_configure(config):
+    gc.set_threshold(100_000, 50, 100)  # tracing makes many objects, and few cycles
     if config.getoption("--quick-compiler"):
         flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
+        flags.append("--xla_cpu_parallel_codegen_split_count=1")  # the tests fill the cores
         if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it does not know
             flags.append("--xla_cpu_use_fusion_emitters=false")
         os.environ["XLA_FLAGS"] = " ".join(flags).strip()

@@ -21,7 +21,7 @@ def table(seed, n=150):
     )
 
 
-TABLE, OTHER = table(1), table(2).assign(arm=0)
+TABLE, OTHER = table(1), table(2).drop(columns="arm")
 
 
 def _hiding(data, column):

@@ -15,7 +15,7 @@ import twostage_jax as ts
 from benchmarks.designs import DESIGNS
 from tests.simulation.means import GRID, RESULTS, by_hand, documented_keys, draw, simulate
 from twostage_jax._engine import batches
-from twostage_jax._simulation import calls, plan, request, schedule, sweep
+from twostage_jax._simulation import calls, program, request, schedule, sweep
 from twostage_jax._simulation.resources import working_memory
 from twostage_jax._tracing.analysis import nested_equations
 from twostage_jax._tracing.hoisting import hoist
@@ -54,8 +54,8 @@ def arguments_of(call, monkeypatch):
 def test_results_do_not_depend_on_chunking(monkeypatch):
     grid = GRID | {"effect": [0.0, 1.0, 2.0], "shift": [0.0, 1.0]}
     expected = simulate(grid=grid).replicates
-    monkeypatch.setattr(plan, "chunk_size", lambda numbers: 1)
-    monkeypatch.setattr(plan, "slot_count", lambda chunk, width: 4)  # fewer than the cells
+    monkeypatch.setattr(program, "chunk_size", lambda numbers: 1)
+    monkeypatch.setattr(program, "slot_count", lambda chunk, width: 4)  # fewer than the cells
     found = simulate(lambda key, n, effect: draw(key, n, effect), grid=grid).replicates
     pd.testing.assert_frame_equal(found, expected, rtol=1e-12)
 

@@ -25,7 +25,7 @@ def test_v_est_covers_and_v_fix_is_in_its_regime(name):
     assert agrees(DESIGNS[name], found), found
 
 
-@pytest.mark.parametrize("name", ["poisson, ratio", "three arms, blocks, anhecova"])
+@pytest.mark.parametrize("name", ["binomial, ratio", "three arms, blocks, anhecova"])
 def test_a_real_trials_intervals_cover(name):
     design = trials.DESIGNS[name]()
     found = measure(design, replicates=1500, n=600, n_first=300)

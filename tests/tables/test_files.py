@@ -108,6 +108,7 @@ def test_cells(read, content, options, expected):
         ("a,b\n" + "1,<0.1\n" * 5 + "1,2\n1,3\n", "row 2 holds '<0.1' and 4 more"),
         ("a;b\n1,234;7\n", "row 2 holds '1,234', which is ambiguous"),
         ("a\tb\n950\t1\n1.234\t2\n", "row 3 holds '1.234', which is ambiguous"),
+        ('a,b\n1.234,"1,2"\n', "row 2 holds '1.234', which is ambiguous"),
         ("a;b\n1,5;1\n2.5;2\n", "mixes decimal points and commas"),
         ("a,b\n1,2\n3,1,5\n4,5\n", "row 3 has 3 cells"),
         ("a,b,c\n1,2,3\n4,5,6\n7,8", "row 4 has 2 cells"),

@@ -32,7 +32,8 @@ def run(
     arm, strata = analysis["treatment"], analysis["strata"] or []
     design = [analysis[option] for option in OPTIONS if analysis[option]]
     named = [arm, *strata, *design, *filter(None, (analysis["score"], analysis["outcome"]))]
-    prognostic, covariates = _sides(analysis, sources, named)
+    prognostic, covariates = _sides(analysis, sources, [arm, *design], named)
+    _refuse_two_spellings(sources[0], [*prognostic, *covariates], named, analysis)
     labels = [arm, *strata, *filter(None, [analysis["cluster"]])]
     categories = [*labels, *(name for side in (*prognostic, *covariates) for name in side.factors)]
 
@@ -50,7 +51,7 @@ def run(
 
 
 def _sides(
-    analysis: dict[str, Any], sources: list[Source], named: list[str]
+    analysis: dict[str, Any], sources: list[Source], design: list[str], named: list[str]
 ) -> tuple[list[Side], list[Side]]:
     """The sides of the prognostic formula, and that of the covariates if there are any.
 
@@ -67,7 +68,7 @@ def _sides(
     prognostic, covariates = list[Side](), list[Side]()
     if (formula := analysis["prognostic"]) is not None:
         prognostic = twice(
-            lambda names: [*parse(formula, "prognostic", names)], sources[-1], named[:1]
+            lambda names: [*parse(formula, "prognostic", names)], sources[-1], design
         )
     if (terms := analysis["covariates"]) is not None:
         known = [*named, *(c for side in prognostic[:1] for c in side.columns)]
@@ -75,6 +76,17 @@ def _sides(
             lambda names: [parse_terms(terms, "covariates", names)], sources[0], known
         )
     return prognostic, covariates
+
+
+def _refuse_two_spellings(
+    trial: Source, sides: list[Side], named: list[str], analysis: dict[str, Any]
+) -> None:
+    """Under another spelling, the arm or the outcome could pass for a covariate."""
+    outcome = sides[0].columns if analysis["prognostic"] is not None else [analysis["outcome"]]
+    for name in filter(None, (analysis["treatment"], *outcome)):
+        for other in (*named, *(column for side in sides for column in side.columns)):
+            if other != name and trial.find(other) == trial.find(name):
+                raise SpecError(f"{name!r} and {other!r} are one column of {trial.name}.")
 
 
 def _report(fit: ts.ProcovaFit, form: str) -> None:

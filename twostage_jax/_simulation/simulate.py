@@ -11,7 +11,8 @@ from twostage_jax._errors import SpecError
 from twostage_jax._options import check_fit_options, whole_number
 from twostage_jax._simulation.grid import as_grid, named_columns, warn_of_idle_columns
 from twostage_jax._simulation.outcomes import size_in_bytes
-from twostage_jax._simulation.plan import Draw, Planner
+from twostage_jax._simulation.plan import Planner
+from twostage_jax._simulation.program import Draw
 from twostage_jax._simulation.remote import as_executor
 from twostage_jax._simulation.request import plan_request, run_in_directory, run_in_memory
 from twostage_jax._simulation.resources import worker_count

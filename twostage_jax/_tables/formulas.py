@@ -151,7 +151,10 @@ def _parsed(formula: Any, form: str, available: Collection[Hashable]) -> Any:
     try:
         return Formula(formula, _context={"__formulaic_variables_available__": names})
     except Exception as error:
-        raise SpecError(f"{form}. {formula!r} cannot be read: {first_line(error)}") from None
+        raise SpecError(
+            f"{form}. {formula!r} cannot be read: {first_line(error)} Put backticks around a name "
+            "with spaces or signs in it."
+        ) from None
 
 
 def _refuse_arithmetic(formula: str, has_left: bool) -> None:

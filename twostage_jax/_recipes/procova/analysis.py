@@ -94,7 +94,7 @@ def procova(
     columns = encode(formula.right, first, frame)
     first_y, y = encode_outcome(formula.left, family, first, frame)
     patients = Trial.of(frame, y, design, working, options)
-    warn_if_treated(past, first, treatment, patients.layout.arms.labels[0])
+    warn_if_treated(past, first, treatment, patients.layout.arms)
     if learner is None:
         spec, (first_w, w) = replace(patients.spec(), first_names=columns.terms), columns.matrices
         fit = options.fit(spec, patients.sample(w=w), first.sample({"y": first_y, "w": first_w}))

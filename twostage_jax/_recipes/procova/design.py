@@ -107,17 +107,18 @@ class TrialDesign:
             warn(f"{frame.subject} has no complete row in arm {listing(lost)}, so it is left out.")
 
 
-def warn_if_treated(history: Input, frame: Frame, treatment: Hashable, control: Any) -> None:
+def warn_if_treated(history: Input, frame: Frame, treatment: Hashable, arms: Arms) -> None:
     """Treated patients leave the analysis valid, but blunt the score."""
     if treatment not in history.sample.data.columns:
         return
     known = frame.complete & history.has(treatment)
-    column = history.sample.data[treatment]
+    column, control = history.sample.data[treatment], arms.labels[0]
     others = known & ~column.isin([control]).to_numpy()
     if others.any():
-        labels = map(plain_label, column[others].drop_duplicates().tolist())
+        labels = [*map(plain_label, column[others].drop_duplicates().tolist())]
+        verb = "contains" if any(label in arms.labels for label in labels) else "may contain"
         warn(
-            f"{frame.subject} contains treated patients: {frame.design.count(others)} have "
+            f"{frame.subject} {verb} treated patients: {frame.design.count(others)} have "
             f"{listing(labels)} in column {treatment!r}, where the control is {control!r}. The "
             "score should predict the outcome under control, so keep only untreated patients."
         )

@@ -1,6 +1,7 @@
 """A column of cells as numbers, booleans, dates or text."""
 
 import datetime
+import itertools
 import re
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -27,18 +28,10 @@ class Column:
         self._codes, distinct = pd.factorize(np.array(cells, object), use_na_sentinel=False)
         self._cells = [trimmed(cell) for cell in distinct]
         self._missing = np.array([cell in _MISSING for cell in self._cells], bool)
-        # Short, so that the pattern is not run on every number.
-        self._no_number = self._missing | np.array(
-            [
-                isinstance(c, str) and len(c) < 5 and bool(_MISSING_NUMBER.fullmatch(c))
-                for c in self._cells
-            ]
-        )
-        texts = [
-            _as_numeral(c) for c, gap in zip(self._cells, self._no_number, strict=True) if not gap
-        ]
+        self._no_number = self._missing | np.array([*map(_is_missing_number, self._cells)])
+        self._present = list(itertools.compress(self._cells, ~self._no_number))
         values = np.full((2, len(self._cells)), np.nan)
-        values[:, ~self._no_number] = Readings.of(texts).values
+        values[:, ~self._no_number] = Readings.of([*map(_as_numeral, self._present)]).values
         for index, cell in enumerate(self._cells):
             if isinstance(cell, int | float):
                 values[:, index] = cell
@@ -86,11 +79,10 @@ class Column:
         if self.is_numeric:
             values = self._readings.values[MARKS.index(self._mark(decimal, marks, delimiter))]
             return self._as_whole(values)
-        present = [c for c, gap in zip(self._cells, self._no_number, strict=True) if not gap]
-        if all(str(cell).lower() in _BOOLEANS for cell in present):
+        if all(str(cell).lower() in _BOOLEANS for cell in self._present):
             flags = pd.array([_BOOLEANS.get(str(c).lower()) for c in self._cells], "boolean")
             return pd.Series(flags[self._codes], dtype=None if flags.isna().any() else bool)
-        if all(isinstance(cell, datetime.date) for cell in present):
+        if all(isinstance(cell, datetime.date) for cell in self._present):
             dates = pd.Series(self._cells, dtype=object).mask(self._no_number)
             return pd.Series(pd.to_datetime(dates).array[self._codes])
         if not mixed:
@@ -109,14 +101,14 @@ class Column:
             raise DataError(f"column {self.name!r} mixes decimal points and commas: {found}.")
         if decimal or own or not readings.ambiguous.any():
             return decimal or (own.pop() if own else ".")
-        if len(marks) == 1:
-            return next(iter(marks))
-        # No cell settles it. 1.234 beside 950 is as likely to be a count as a fraction.
-        whole = readings.values[0][~readings.ambiguous]
+        # Commas between cells count for the point, against a list such as "1,2" in another column.
+        evidence = {*marks, "."} if delimiter == "," else set(marks)
+        if len(evidence) == 1:
+            return evidence.pop()
+        # Nothing settles it, and 1.234 beside 950 is as likely to be a count as a fraction.
+        counts = (abs(readings.values[0][~readings.ambiguous]) >= 100).any()
         dotted = all("," not in str(self._cells[i]) for i in np.flatnonzero(readings.ambiguous))
-        if not marks and (
-            delimiter == "," or (delimiter != ";" and dotted and not (abs(whole) >= 100).any())
-        ):
+        if dotted and not (evidence or counts or delimiter == ";"):
             return "."
         raise DataError(
             f"in column {self.name!r}, {self._first(readings.ambiguous)}, which is ambiguous: its "
@@ -127,8 +119,7 @@ class Column:
         """Whole numbers as integers. Those too long for a float are labels, and stay text."""
         finite = values[np.isfinite(values)]
         if (abs(finite) > _EXACT).any():
-            cells = (c for c, gap in zip(self._cells, self._no_number, strict=True) if not gap)
-            if all(isinstance(cell, str) and cell.isdigit() for cell in cells):
+            if all(isinstance(cell, str) and cell.isdigit() for cell in self._present):
                 return self.text(verbatim=False)
         elif len(finite) == len(values) and (values == np.round(values)).all():
             return pd.Series(values.astype(np.int64)[self._codes])
@@ -137,6 +128,10 @@ class Column:
     def _first(self, flagged: np.ndarray) -> str:
         row = int(np.argmax(flagged[self._codes]))
         return f"row {self._numbers[row]} holds {str(self._cells[self._codes[row]])[:40]!r}"
+
+
+def _is_missing_number(cell: Any) -> bool:
+    return isinstance(cell, str) and len(cell) < 5 and bool(_MISSING_NUMBER.fullmatch(cell))
 
 
 def _as_numeral(cell: Any) -> str:

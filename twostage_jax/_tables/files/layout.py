@@ -84,9 +84,8 @@ def _header_position(rows: list[Row], header: int | None) -> int:
     needed = set(usual[1:] or usual)
     position = next((i for i, row in enumerate(filled) if needed <= row), 0)
     row = rows[position]
-    if not names_only(row.cells) or any(
-        len(above) > max(len(usual) / 2, 2) for above in filled[:position]
-    ):
+    only_titles_above = all(len(above) <= max(len(usual) / 2, 2) for above in filled[:position])
+    if not (names_only(row.cells) and only_titles_above):
         raise DataError(
             f"it has no clear header: row {row.number} is the first full one, and starts "
             f"{', '.join(map(repr, row.cells[:3]))}. Give every column a name, or give the number "

@@ -1,0 +1,137 @@
+"""One sample's draw and fit, traced and sized as a program."""
+
+import math
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from twostage_jax._engine.batches import chunk_size, slot_count
+from twostage_jax._errors import SpecError
+from twostage_jax._explain import check_indices, explained
+from twostage_jax._layout import Layout
+from twostage_jax._simulation.keys import TRAINING, as_keys
+from twostage_jax._simulation.sweep import Sweep, Trained, first_stage_width
+from twostage_jax._spec.binding import Bound
+from twostage_jax._spec.learned import Learned, trained
+from twostage_jax._tables.table import Table, as_table
+from twostage_jax._tracing.analysis import largest_array, used_inputs
+from twostage_jax._tracing.digest import digest
+from twostage_jax._tracing.traced import Interned, Traced, fingerprint, trace
+
+
+class Draw(NamedTuple):
+    """A user's draw function, the grid columns it names, and the column that is its `n`."""
+
+    name: str
+    function: Callable[..., Any]
+    columns: list[str]
+    size: str
+
+    @property
+    def depends_on(self) -> list[str]:
+        return [self.size, *(name for name in self.columns if name != "n")]
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """A sweep and its `stages`, as shapes. One replicate works on about `numbers` values.
+
+    It `reads` these traced columns of the grid, in this order.
+    """
+
+    sweep: Sweep
+    stages: tuple[Bound | Trained, ...]
+    reads: tuple[str, ...]
+    first_width: int
+    largest_array: int
+    numbers: int
+
+    @property
+    def layout(self) -> Layout:
+        return self.stages[-1].layout
+
+    @cached_property
+    def key(self) -> Hashable:
+        """Equal for programs that compile to the same code."""
+        return Interned.of((jax.tree.structure(self.sweep), self.first_width))
+
+    @cached_property
+    def digest(self) -> str:
+        prepare = self.sweep.prepare
+        functions = [stage.input.function for stage in self.stages if isinstance(stage, Bound)]
+        equations = [(f.call.program.key, f.derivative_key[0].key) for f in functions]
+        structure = str(prepare.program.out_tree)
+        captured = fingerprint(prepare.captured)
+        return digest(prepare.program.key, captured, structure, equations, self.reads)
+
+
+def trace_draw(
+    draw: Draw,
+    rows: int,
+    static: dict[str, Any],
+    values: dict[str, Any],
+    bind_table: Callable[[Table], Any],
+) -> tuple[Traced, Any]:
+    """`bind_table` of a drawn sample as a function of the key and `values`, and its shapes."""
+    context = f"It was called with n={rows}, and must return a pytree of arrays, such as a dict."
+    if values:
+        context += (
+            " Numbers from the grid are traced float64: name any that must be plain in static=."
+        )
+
+    def prepare(key: jax.Array, *numbers: Any) -> Any:
+        with explained(draw.name, context):
+            data = draw.function(key, **static, **dict(zip(values, numbers, strict=True)))
+        table = as_table(data, f"the sample from {draw.name}")
+        if table.size != rows:
+            raise SpecError(
+                f"{draw.name} returned {table.size} rows where the grid's {draw.size} is {rows}. "
+                "Give every array n rows, on axis 0."
+            )
+        return bind_table(table)
+
+    prepared, stages = trace(prepare, as_keys(np.zeros(2, np.uint32)), *values.values())
+    check_indices(draw.name, prepared)
+    if not used_inputs(prepared.program.jaxpr)[len(prepared.captured)]:
+        raise SpecError(
+            f"{draw.name} does not use its key, so every replicate would be the same. Draw with "
+            "jax.random and the key, not with NumPy's generators."
+        )
+    return prepared, stages
+
+
+def with_training(spec: Learned, drawn: Traced, values: dict[str, Any]) -> tuple[Traced, Any]:
+    def prepare(key: jax.Array, *numbers: Any) -> tuple[Trained]:
+        own_key = jax.random.fold_in(key, TRAINING)
+        return (Trained(*trained(spec, own_key, drawn(key, *numbers))),)
+
+    prepared, stages = trace(prepare, as_keys(np.zeros(2, np.uint32)), *values.values())
+    check_indices("train", prepared)
+    return prepared, stages
+
+
+def as_program(
+    prepared: Traced,
+    stages: tuple[Bound | Trained, ...],
+    rows: int,
+    reads: tuple[str, ...],
+    theta: Layout | None,
+    learned: bool,
+) -> Program:
+    largest = largest_array(prepared.program.jaxpr)
+    first_width = first_stage_width(theta, learned) if theta else 0
+    widest = max(stages, key=lambda stage: len(stage.layout.labels))
+    size, training = len(widest.layout.labels), isinstance(widest, Trained)
+    if bound := [stage for stage in stages if isinstance(stage, Bound)]:
+        data = max(sum(math.prod(c.shape) for c in stage.input.columns) for stage in bound)
+        numbers = data + largest + rows * size + 16 * size**2 + first_width
+    else:
+        numbers = 8 * (largest + size)  # activations, gradients and the optimiser's state
+    chunk = chunk_size(numbers)
+    slots = slot_count(chunk, max(first_width, first_stage_width(widest.layout, training)))
+    sweep = Sweep(prepared, chunk, slots, learned)
+    return Program(sweep, stages, reads, first_width, largest, numbers)
