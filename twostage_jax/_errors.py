@@ -50,6 +50,8 @@ def folded(text: str) -> str:
 def suggestion(name: object, available: Iterable[object]) -> str:
     """A sentence with the name that was probably meant, or else the names there are."""
     by_text = {folded(str(item)): item for item in available}
+    if dotted := [item for text, item in by_text.items() if text.startswith(f"{name}.".casefold())]:
+        return f"Did you mean {dotted[0]!r}? Inside a formula's function, put it in backticks."
     close = difflib.get_close_matches(folded(str(name)), by_text, n=1)
     if close:
         return f"Did you mean {by_text[close[0]]!r}?"

@@ -78,6 +78,13 @@ def test_misuse(call, error, message):
         call()
 
 
+def test_as_a_spec_it_ignores_the_constant():
+    data = {"w": np.column_stack([np.ones(1500), X]), "y": Y, "a": np.arange(1500) % 2}
+    trial, history = ({k: v[rows] for k, v in data.items()} for rows in np.s_[:300, 300:])
+    fit = ts.specs.procova(learner=ts.NeuralLearner()).fit(trial, history)
+    assert fit.se()["treatment"] == pytest.approx(0.5 * 2 / 300**0.5, rel=0.15)  # the noise alone
+
+
 MEDIAN = ts.Learned(lambda key, d: jnp.median(d["y"]), lambda o, b, m: o["y"] - m - b, 0.0)
 
 

@@ -42,6 +42,12 @@ def test_measures_and_their_bands(study, measure):
     assert lowest == pytest.approx((rows[measure] - 1.96 * rows[f"{measure}_mcse"]).min())
 
 
+def test_a_single_value_gets_bars_side_by_side(study):
+    panel = study.plot(x="n", where={"shift": 0, "effect": 1}).axes[0]
+    assert [line.get_xdata()[0] for line in panel.lines[:2]] == [-0.1, 0.1]
+    assert [label.get_text() for label in panel.get_xticklabels()] == ["20"]
+
+
 def test_one_panel_on_the_users_axes(study):
     figure, ax = plt.subplots()
     assert study.plot("power", "effect", by="shift", ax=ax) is figure

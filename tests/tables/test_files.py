@@ -10,6 +10,7 @@ import openpyxl
 import pandas as pd
 import pyreadstat
 import pytest
+import xlwt
 from pandas.testing import assert_frame_equal
 
 import twostage_jax as ts
@@ -113,6 +114,11 @@ def test_cells(read, content, options, expected):
         ("a,b\n1,2\n3,1,5\n4,5\n", "row 3 has 3 cells"),
         ("a,b,c\n1,2,3\n4,5,6\n7,8", "row 4 has 2 cells"),
         ('a,b\n1,x\n2,"y\n3,z\n', "row 3 has a quotation mark"),
+        ("site,y\na,1\nb,5\nMean,3\n", "last row, 4, looks like a total"),
+        ("x,y\n" + "1,2\n" * 5 + "5,10\n", "last row, 7, looks like a total"),
+        ("age y\n40 120\n50 130\n", "separated by spaces"),
+        ("Baseline,Week 4\nage,y\n1,2\n3,4\n", "give header=2"),
+        ("<html><table>", "HTML"),
         ("1,2\n3,4\n", "no clear header"),
         ("a,a\n1,2\n", "more than one column called 'a'"),
         ("a,b\n", "no rows below its header"),
@@ -127,7 +133,28 @@ def test_what_cannot_be_read_names_its_cause(read, content, message):
         read(content)
 
 
+def test_a_region_called_na(read):
+    with pytest.warns(UserWarning, match="NA is read as missing.*'EU'"):
+        assert read("region,y\nEU,1\nNA,2\n")["region"].isna().tolist() == [False, True]
+
+
+def test_an_old_workbook(tmp_path):
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("data")
+    for i, row in enumerate([[*CLEAN.columns], *CLEAN.to_numpy().tolist()]):
+        for j, cell in enumerate(row):
+            sheet.write(i, j, None if pd.isna(cell) else cell)
+    book.save(str(tmp_path / "old.xls"))
+    assert_frame_equal(ts.read_table(tmp_path / "old.xls"), CLEAN)
+    sheet.row(5).set_cell_error(2, "#DIV/0!")
+    book.save(str(tmp_path / "old.xls"))
+    with pytest.raises(ts.DataError, match="row 6 holds '#DIV/0!'"):
+        ts.read_table(tmp_path / "old.xls")
+
+
 def test_options_and_paths(read, tmp_path):
+    with pytest.raises(ts.DataError, match=r"Did you mean 'BL\.PD'.*backticks"):
+        read("BL.PD,y\n1,2\n", columns=["BL"])
     with pytest.raises(ts.DataError, match=r"no column 'cels'\. Did you mean 'cells'"):
         read(as_text(), columns=["cels"])
     with pytest.raises(ts.SpecError, match="sheet= does not apply"):
@@ -172,7 +199,7 @@ def test_value_labels_and_declared_missing_values(tmp_path):
     table, path = pd.DataFrame({"arm": [2.0, 1, 2], "age": [40.0, 99, -1]}), tmp_path / "t.sav"
     labels = {"arm": {1: "Placebo", 2: "Drug"}, "age": {99: "refused"}}
     pyreadstat.write_sav(table, path, variable_value_labels=labels, missing_ranges={"age": [-1]})
-    with pytest.warns(UserWarning, match="'age' has labels for only some.*refused"):
+    with pytest.warns(UserWarning, match="'age' lacks a label.*refused"):
         found = ts.read_table(path)
     assert found["arm"].tolist() == ["Drug", "Placebo", "Drug"]
     np.testing.assert_equal(found["age"].to_numpy(), [40, 99, np.nan])

@@ -12,7 +12,7 @@ from tests.simulation.means import GRID, simulate
 
 KINDS = {"polars": pl.from_pandas, "lazy": lambda t: pl.from_pandas(t).lazy(), "arrow": pa.table}
 TRIAL = changed(changed(TABLE, "site", 3, None), "age", 5, None).astype({"age": "Int16"})
-HISTORY = OTHER.drop(columns="arm").astype({"site": "category"})
+HISTORY = OTHER.astype({"site": "category"})
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -49,4 +49,4 @@ def _as_flags(message: object, options: Collection[str]) -> str:
             return name.upper()
         return f"--{name} {value}" if value else f"--{name}" + " " * (following not in ".,:")
 
-    return _KEYWORD.sub(flag, str(message))
+    return _KEYWORD.sub(flag, str(message).replace("labels=False", "--codes"))

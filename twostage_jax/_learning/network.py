@@ -26,7 +26,7 @@ class Settings:
 
 
 class Network(NamedTuple):
-    """The score is `offset` + `gain` · f((x − `centre`) / `scale`), after `epoch` epochs."""
+    """The score is `offset` + `gain` · f((x − `centre`) · `scale`), after `epoch` epochs."""
 
     weights: Any
     centre: Array
@@ -38,7 +38,7 @@ class Network(NamedTuple):
 
 def score(network: Network, x: Array) -> Array:
     """The prediction on the link scale, for one row or for a matrix of them."""
-    return network.offset + network.gain * _f(network.weights, (x - network.centre) / network.scale)
+    return network.offset + network.gain * _f(network.weights, (x - network.centre) * network.scale)
 
 
 def train(settings: Settings, key: Array, x: Array, y: Array, weight: Array) -> Network:
@@ -50,13 +50,13 @@ def train(settings: Settings, key: Array, x: Array, y: Array, weight: Array) -> 
 
     split_key, start_key, order_key = jax.random.split(key, 3)
     weight, family = weight / weight.mean(), settings.family
-    (centre, scale), (mean, spread) = _moments(x, weight), _moments(y, weight)
-    offset, gain = _link(mean, family), spread if family == "gaussian" else jnp.ones(())
+    (centre, scale), (mean, per_sd) = _moments(x, weight), _moments(y, weight)
+    offset, gain = _link(mean, family), 1 / per_sd if family == "gaussian" else jnp.ones(())
     if family == "gaussian":
-        y = (y - mean) / spread
+        y = (y - mean) * per_sd
     shuffled = jax.random.permutation(split_key, len(y))
     count = min(max(round(settings.validation * len(y)), 1), len(y) - 1)
-    columns = (x - centre) / scale, y, weight
+    columns = (x - centre) * scale, y, weight
     held_out, kept = ([c[rows] for c in columns] for rows in (shuffled[:count], shuffled[count:]))
 
     def loss(weights: Any, x: Array, y: Array, weight: Array) -> Array:
@@ -122,10 +122,10 @@ def _initial(key: Array, inputs: int, hidden: tuple[int, ...]) -> Any:
 
 
 def _moments(values: Array, weight: Array) -> tuple[Array, Array]:
-    """The mean and the SD. A constant column gets an infinite SD, which leaves it out."""
+    """The mean, and one over the SD. A constant column gets zero, which leaves it out."""
     mean = weight @ values / len(weight)
     spread = jnp.sqrt(weight @ (values - mean) ** 2 / len(weight))
-    return mean, jnp.where(spread > 1e-12 * jnp.abs(mean), spread, jnp.inf)
+    return mean, jnp.where(spread > 1e-12 * jnp.abs(mean), 1 / spread, 0.0)
 
 
 def _link(mean: Array, family: str) -> Array:

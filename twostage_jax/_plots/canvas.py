@@ -1,5 +1,6 @@
 """Panels, and the look that all the figures share. No global setting of matplotlib is changed."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -41,24 +42,31 @@ def panels(ax: Any, shape: tuple[int, int], size: tuple[float, float], **shared:
     return axes
 
 
-def finish(axes: np.ndarray, own_figure: bool) -> Any:
+def finish(axes: np.ndarray, own_figure: bool, **placement: Any) -> Any:
     """Add the legend, where it can hide no data if the figure is ours, and return the figure."""
     entries: dict[str, Any] = {}
     for ax in axes.flat:
         entries |= dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
     figure, options = axes.flat[0].figure.figure, {"frameon": False, "handlelength": 2.6}
     if len(entries) > 1 and own_figure:
-        inches = 0.7 + 0.065 * max(map(len, entries))
-        across = min(len(entries), max(2, int(figure.get_figwidth() // inches)))
-        figure.legend(
-            entries.values(), entries, loc="outside upper center", ncols=across, **options
-        )
+        inches = 0.7 + 0.07 * max(len(line) for entry in entries for line in entry.splitlines())
+        where = {"loc": "outside upper center", "ncols": len(entries)}
+        if inches * len(entries) > 1.05 * figure.get_figwidth():  # too many for one row
+            lines = sum(len(entry.splitlines()) + 0.5 for entry in entries)
+            width, height = figure.get_size_inches()
+            figure.set_size_inches(width + inches, max(height, 0.3 + 0.17 * lines))
+            where = {"loc": "outside right center"}
+        figure.legend(entries.values(), entries, **where, **options)
     elif len(entries) > 1:
-        axes.flat[0].legend(**options)
+        axes.flat[0].legend(**options, **placement)
     return figure
 
 
-def literal(text: Any) -> str:
-    """Users' text, kept from being read as mathematics, or as a hidden entry of the legend."""
-    shown = str(text).replace("$", r"\$")
+def literal(text: Any, width: int = 30) -> str:
+    """Users' text, wrapped, and kept from being read as mathematics or as a hidden legend entry."""
+    lines = (
+        textwrap.fill(line, width, break_long_words=len(line) > 40)
+        for line in str(text).splitlines()
+    )
+    shown = "\n".join(lines).replace("$", r"\$")
     return f" {shown}" if shown.startswith("_") else shown

@@ -44,16 +44,21 @@ def plot_measure(
             'where=, as in where="n_first == 10 * n".'
         )
     shape, wide = (len(bands), len(terms)), 1.6 if len(terms) == 1 else 0.6
-    size = (wide + 2.8 * shape[1], 0.9 + 2.3 * shape[0])
+    each = max(2.8, 0.9 * len(_places(rows[x])))
+    size = (wide + each * shape[1], 1.0 + 2.3 * shape[0])
     axes = canvas.panels(ax, shape, size, sharey="row" if measure in _UNITLESS else False)
     reference = {"coverage": level, "variance_ratio": 1, "bias": 0}.get(measure)
     for (setting, band), panels in zip(bands, axes, strict=True):
         for term, panel in zip(terms, panels, strict=True):
             shown = band if term is None else band[band["term"] == term]
-            for key, line in _groups(shown, [by] if by else []):
-                for variance, points in line.groupby("variance", sort=False):
-                    style = _style(variance, key, lines.index(key), by)
-                    _draw(panel, points, x, measure, style)
+            series = [
+                (points, _style(variance, key, lines.index(key), by))
+                for key, line in _groups(shown, [by] if by else [])
+                for variance, points in line.groupby("variance", sort=False)
+            ]
+            for index, (points, style) in enumerate(series):
+                offset = (index - (len(series) - 1) / 2) * min(0.2, 0.7 / len(series))
+                _draw(panel, points, x, measure, style, _places(rows[x]), offset)
             if reference is not None:
                 panel.axhline(reference, **canvas.REFERENCE)
             title = "\n".join(part for part in (term, setting) if part)
@@ -98,30 +103,41 @@ def _style(variance: Any, key: str, index: int, by: str | None) -> dict[str, Any
     return style | own | ({} if variance == "est" else {"markerfacecolor": "none"})
 
 
-def _is_numeric(values: pd.Series) -> bool:
-    return values.dtype.kind in "iuf"
+def _places(values: pd.Series) -> list[str]:
+    """The labels along an axis of categories, or none for a scale of numbers."""
+    on_a_scale = values.dtype.kind in "iuf" and values.nunique() > 1
+    return [] if on_a_scale else list(dict.fromkeys(map(_text, values)))
 
 
-def _draw(panel: Any, points: pd.DataFrame, x: str, measure: str, style: dict[str, Any]) -> None:
-    """The band is 1.96 Monte Carlo standard errors either side."""
-    numeric = _is_numeric(points[x])
-    points = points.sort_values(x) if numeric else points
-    at = points[x].to_numpy() if numeric else [canvas.literal(value) for value in points[x]]
+def _draw(
+    panel: Any,
+    points: pd.DataFrame,
+    x: str,
+    measure: str,
+    style: dict[str, Any],
+    places: list[str],
+    offset: float,
+) -> None:
+    """The band is 1.96 Monte Carlo standard errors either side. Among `places` it is a bar."""
+    points = points if places else points.sort_values(x)
+    at = [places.index(_text(v)) + offset for v in points[x]] if places else points[x].to_numpy()
     y = points[measure].to_numpy(float)
     half = 1.96 * np.asarray(points.get(f"{measure}_mcse", 0.0), float)
     low, high = np.clip([y - half, y + half], *((0, 1) if measure in _UNITLESS else (None, np.inf)))
-    if numeric and len(y) > 1:
-        panel.fill_between(at, low, high, color=style["color"], alpha=0.16, linewidth=0)
-    else:
+    if places or len(y) == 1:
         panel.vlines(at, low, high, color=style["color"], alpha=0.4, linewidth=3)
         style = style | {"linestyle": "none"}
+    else:
+        panel.fill_between(at, low, high, color=style["color"], alpha=0.16, linewidth=0)
     panel.plot(at, y, markersize=5, linewidth=1.4, **style)
 
 
 def _label_x(panel: Any, values: pd.Series) -> None:
     """Sizes that grow by multiples get a log axis, marked at the sizes that were run."""
     panel.set_xlabel(canvas.literal(values.name))
-    if not _is_numeric(values):
+    if places := _places(values):
+        panel.set_xticks(range(len(places)), [canvas.literal(p, 12) for p in places], size="small")
+        panel.set_xlim(-0.5, len(places) - 0.5)
         return
     ticks = np.unique(values)
     if len(ticks) > 2 and ticks[0] > 0 and np.median(ticks) < (2 * ticks[0] + ticks[-1]) / 3:

@@ -76,6 +76,18 @@ def transformed(
     return before.changed(value, layout, basis), step
 
 
+def with_ratios(inference: Inference, ratios: tuple[str, ...] | None) -> Inference:
+    if ratios is None:
+        return inference
+    values = dict(zip(inference.layout.labels, inference.value, strict=True))
+    for term in ratios:
+        if term not in values:
+            raise SpecError(f"ratios= names {term!r}, which is no term. {suggestion(term, values)}")
+        if values[term] <= 0:
+            raise SpecError(f"The ratio {term!r} is {values[term]:.3g}, which has no logarithm.")
+    return replace(inference, layout=replace(inference.layout, ratios=ratios))
+
+
 def _takes_theta(function: Callable[..., Any]) -> bool:
     """Whether it needs two arguments. One with a default, as in `lambda b, k=2`, is not θ."""
     try:

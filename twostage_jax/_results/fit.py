@@ -173,7 +173,13 @@ class Fit(Quantities):
         )
         return table.assign(noninferior=table["p"] < alpha)
 
-    def contrast(self, e_or_function: Any, *, names: Sequence[str] | None = None) -> "Fit":
+    def contrast(
+        self,
+        e_or_function: Any,
+        *,
+        names: Sequence[str] | None = None,
+        ratios: Sequence[str] | None = None,
+    ) -> "Fit":
         """A `Fit` for eᵀβ, or for a function of β, or of β and θ, by the delta method.
 
         Args:
@@ -181,6 +187,8 @@ class Fit(Quantities):
                 row per contrast, the names of terms to select, or a JAX function of the pytree
                 `beta` or of `(beta, theta)`.
             names: Labels for the new terms.
+            ratios: Those of them to treat on the log scale and test against 1. By default that is
+                only a ratio which is selected by name.
 
         Examples:
             >>> import jax.numpy as jnp, twostage_jax as ts
@@ -191,6 +199,7 @@ class Fit(Quantities):
         curved = callable(e_or_function)
         method = contrasts.transformed if curved else contrasts.linear
         changed, step = method(self._inference, e_or_function, as_labels("names", names))
+        changed = contrasts.with_ratios(changed, as_labels("ratios", ratios))
         source = self._source and self._source.then(step, curved)
         return Fit(**self._parts | {"_inference": changed, "_source": source})
 
@@ -267,9 +276,10 @@ class Fit(Quantities):
         gives one for them all.
         """
         shown = self if terms is None else self.contrast(terms)
+        note = f"V_fix is valid only for {self._learned.valid}." if self._learned else ""
         variances = list(VARIANCES) if self.first_stage else [self._variance(None)]
         return plot_intervals(
-            shown.summary(level), variances, shown._inference.layout.ratios, level, ax
+            shown.summary(level), variances, shown._inference.layout.ratios, level, note, ax
         )
 
     def _rows(self, method: str) -> Source:

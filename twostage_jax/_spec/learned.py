@@ -82,8 +82,7 @@ class Learned:
         check_first_sample(self, first_data, "first_data")
         seed, model, first = whole_number("seed", seed, 0), None, LearnedStage(None)
         if first_data is not None:
-            if bare(first_data) is bare(data):
-                raise DataError(f"The same data is given as both samples. {_APART}")
+            refuse_same_sample(data, first_data)
             model, first = _train_on(self, as_table(first_data, "first_data"), seed, missing)
         spec = second_stage(self, correction, model)
         (stage,) = check_rows(
@@ -93,6 +92,11 @@ class Learned:
 
 
 _APART = "A model overfits the rows that it was trained on, so V_fix is not valid on them."
+
+
+def refuse_same_sample(data: Any, first_data: Any) -> None:
+    if bare(first_data) is bare(data):
+        raise DataError(f"The same data is given as both samples. {_APART}")
 
 
 def check_first_sample(spec: Learned, sample: Any, option: str) -> None:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from twostage_jax._errors import DataError, folded, listing
+from twostage_jax._errors import DataError, folded, listing, warn
 from twostage_jax._tables.frames import Frame, levels
 
 
@@ -52,6 +52,12 @@ def read_arms(frame: Frame, treatment: Hashable, control: Any, several: bool = F
                 "variance."
             )
         codes[rows] = code
+    sizes = np.bincount(codes, frame.repeats)
+    if len(arms) > 2 and 10 * sizes.min() < sizes.max():
+        warn(
+            f"{subject}, and arm {arms[sizes.argmin()]!r} has only {sizes.min():.0f} patients. If "
+            "that label is a slip, correct it: it is analysed as an arm of its own."
+        )
     return Arms(arms, codes)
 
 
@@ -76,6 +82,8 @@ def _refuse_lookalikes(arms: list[Any], subject: str) -> None:
     """A slip in spelling would otherwise become an arm of its own."""
     seen: dict[str, Any] = {}
     for arm in arms:
+        if not folded(str(arm)):
+            raise DataError(f"{subject}, one of them blank. Mark an unknown arm as missing.")
         if (other := seen.setdefault(folded(str(arm)), arm)) is not arm:
             raise DataError(
                 f"{subject}, of which {other!r} and {arm!r} differ only in case or spacing. Give "

@@ -11,8 +11,6 @@ from twostage_jax._errors import DataError, SpecError, first_line
 from twostage_jax._tables.formulas import Side
 from twostage_jax._tables.frames import Frame, conform
 
-_MOST_REPEATS = 10**7
-
 
 class Encoded(NamedTuple):
     """The names of the columns, and a matrix for each frame."""
@@ -38,7 +36,8 @@ def encode_outcome(side: Side, family: str, first: Frame, *others: Frame) -> lis
     matrices, name = _model_matrices(side, first, others), str(side.formula[0])
     if matrices[0].shape[1] != 1 or matrices[0].model_spec.factor_contrasts:
         raise DataError(
-            f"{first.subject} must hold numbers in the outcome {name!r}, not text or categories."
+            f"{first.subject} must hold numbers in the outcome {name!r}, not text or categories. "
+            "Recode it; or, if it is from Stata or SPSS, read the file with labels=False."
         )
     outcomes = [np.asarray(matrix, float)[:, 0] for matrix in matrices]
     for outcome, frame in zip(outcomes, (first, *others), strict=True):
@@ -64,7 +63,8 @@ def _model_matrices(side: Side, first: Frame, others: Sequence[Frame]) -> list[A
     subjects, repeats = [frame.subject for frame in frames], first.frequencies
     if repeats is not None:
         if learned.model_spec.transform_state:
-            spec = _materialise(side.formula, _repeated(tables[0], first), first.subject).model_spec
+            repeated = tables[0].iloc[first.repeated_rows()].reset_index(drop=True)
+            spec = _materialise(side.formula, repeated, first.subject).model_spec
             learned = _materialise(spec, tables[0], first.subject)
         # Some of the rows again, to show any term that repeating them would change.
         tables.append(tables[0][repeats == repeats.max()])
@@ -79,15 +79,6 @@ def _model_matrices(side: Side, first: Frame, others: Sequence[Frame]) -> list[A
         pooled = pd.concat(tables, ignore_index=True)
         _refuse_relearning(matrices, _materialise(learned.model_spec, pooled, subjects[-1]))
     return matrices[: len(frames)]
-
-
-def _repeated(table: pd.DataFrame, frame: Frame) -> pd.DataFrame:
-    if frame.frequencies.sum() > _MOST_REPEATS:
-        raise DataError(
-            f"{frame.subject} has frequencies that add up to more than {_MOST_REPEATS:,}, too many "
-            "rows to learn center(), scale() or a spline from. Compute the term beforehand."
-        )
-    return table.loc[table.index.repeat(frame.frequencies.astype(int))].reset_index(drop=True)
 
 
 def _refuse_relearning(matrices: Sequence[Any], pooled: Any) -> None:

@@ -14,6 +14,8 @@ from twostage_jax._tables.columns import holds_numbers
 from twostage_jax._tables.missing import incomplete_rows, refuse_all_zero, refuse_infinite
 from twostage_jax._tables.sample import Design, Sample, read_design
 
+_MOST_REPEATS = 10**7
+
 
 @dataclass(frozen=True)
 class Frame:
@@ -60,6 +62,16 @@ class Frame:
         """The observations left out that have a weight."""
         present = self.design.present
         return self.design.count(~self.complete & (True if present is None else present == 1))
+
+    def repeated_rows(self) -> np.ndarray:
+        """Each row's position, as often as its frequency says."""
+        if self.frequencies is not None and self.frequencies.sum() > _MOST_REPEATS:
+            raise DataError(
+                f"{self.subject} has frequencies that add up to more than {_MOST_REPEATS:,}, too "
+                "many rows to learn center(), scale(), a spline or a learner from. Compute the "
+                "term beforehand."
+            )
+        return np.repeat(np.arange(len(self.rows)), self.repeats.astype(int))
 
     def units(self, rows: Any = True) -> int:
         """The number of independent units among the boolean `rows`."""

@@ -119,6 +119,18 @@ def test_three_arms_in_any_labels():
     assert_same_fit(procova(trial.astype({"arm": float}), control=0, **options), fit)
 
 
+def test_a_slip_in_a_label_is_pointed_out():
+    with pytest.warns(UserWarning, match="arm 11 has only 2 patients"):
+        procova(TRIAL.assign(arm=[11, 11, *TRIAL["arm"][2:]]), control=0)
+
+
+def test_a_contrast_can_be_a_ratio(ratio):
+    again = ratio.contrast(lambda b: b["mean_treated"] / b["mean_control"], ratios=["contrast"])
+    assert_allclose(again.summary().iloc[0], ratio.summary().iloc[0], rtol=1e-7)
+    with pytest.raises(ts.SpecError, match="no logarithm"):
+        ratio.contrast({"treatment": -1}, ratios=["contrast"])
+
+
 def test_an_arm_that_is_dropped_whole_is_reported():
     trial = table(3, 270, arms=3)
     with pytest.warns(UserWarning, match="no complete row in arm 2"):
@@ -172,6 +184,13 @@ def test_sparse_cells():
         ({"covariates": "z * arm"}, ts.SpecError, "must not use the treatment"),
         ({"covariates": "y ~ z"}, ts.SpecError, "right of a formula"),
         ({"covariates": "score", "trial": TRIAL.assign(score=1)}, ts.SpecError, "Rename"),
+        ({"strata": "treatment", "trial": TRIAL.eval("treatment = site")}, ts.SpecError, "Rename"),
+        (
+            {"effect": "ratio", "trial": TRIAL.eval("y = y - 9")},
+            ts.SolveError,
+            "means are positive",
+        ),
+        ({"trial": TRIAL.assign(arm=["a", "b", " "] * 60), "control": "a"}, ts.DataError, "blank"),
         ({"effect": "hazard"}, ts.SpecError, "'odds_ratio'"),
         ({"effect": "odds_ratio"}, ts.DataError, "needs them from 0 to 1"),
         ({"family": "binomial"}, ts.DataError, "outside the range"),

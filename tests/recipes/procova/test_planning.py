@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
@@ -138,6 +139,24 @@ def test_cross_validation_keeps_clusters_whole():
     ]
     with pytest.raises(ts.DataError, match="3 clusters, which is too few for folds=10"):
         ts.procova_cross_validate(HISTORY, **options)
+
+
+def test_cross_validation_takes_frequencies_as_repeated_rows():
+    counted = HISTORY[["event", "site"]].value_counts().reset_index()
+    repeated = counted.loc[counted.index.repeat(counted["count"])]
+    found = ts.procova_cross_validate(counted, prognostic="event ~ site", frequencies="count")
+    expected = ts.procova_cross_validate(repeated, prognostic="event ~ site")
+    assert_allclose((found.sd, found.correlation), (expected.sd, expected.correlation))
+
+
+def test_differences_between_studies_do_not_flatter_the_score():
+    rng, study = np.random.default_rng(0), np.arange(4000) % 4
+    x, noise = rng.normal(size=(2, 4000))
+    table = pd.DataFrame(
+        {"study": study, "x": x + 5 * study, "y": 0.6 * x + 0.8 * noise + 9 * study}
+    )
+    found = ts.procova_cross_validate(table, prognostic="y ~ x", cluster="study", folds=4)
+    assert_allclose((found.sd, found.correlation), (1, 0.6), atol=0.04)
 
 
 def test_a_useless_score_is_not_mistaken_for_a_good_one():

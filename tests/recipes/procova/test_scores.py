@@ -81,11 +81,27 @@ def test_a_ready_score_drops_and_counts_incomplete_rows():
 
 def test_certain_predictions_are_moved_in_with_a_warning():
     learner = KNeighborsClassifier(5)
-    with pytest.warns(UserWarning, match="exactly 0 or 1 .* moved in by 0.0033"):
+    with pytest.warns(UserWarning, match="exactly 0 or 1 .* moved in by at most 0.0033"):
         fit = procova(prognostic="event ~ x", family="binomial", learner=learner)
     p = learner.fit(HISTORY[["x"]], HISTORY["event"]).predict_proba(TRIAL[["x"]])[:, 1]
     score = special.logit(p.clip(1 / 300, 299 / 300))
     assert_allclose(fit.params, standardised(TRIAL["event"], TRIAL["arm"], score, "binomial")[0])
+
+
+def test_certainty_beside_a_tiny_probability():
+    learner = Returns(lambda x: np.r_[1e-60, 1, special.expit(x["x"][2:])], lambda call: None)
+    with pytest.warns(UserWarning, match="exactly 0 or 1 for 1 rows"):
+        fit = procova(prognostic="event ~ x", family="binomial", learner=learner)
+    score = np.r_[special.logit([1e-60, 299 / 300]), TRIAL["x"][2:]]
+    assert_allclose(fit.params, standardised(TRIAL["event"], TRIAL["arm"], score, "binomial")[0])
+
+
+def test_a_learner_must_not_have_seen_the_trial():
+    with pytest.raises(ts.DataError, match="same data"):
+        procova(history=TRIAL, learner=LinearRegression())
+    with pytest.warns(UserWarning, match="5 rows of the trial are also in the history"):
+        procova(history=pd.concat([HISTORY, TRIAL[:10:2]]), learner=LinearRegression())
+    assert procova(prognostic="event ~ site", learner=LinearRegression()).n == 180  # by chance
 
 
 BINARY = {"prognostic": "event ~ x", "family": "binomial"}

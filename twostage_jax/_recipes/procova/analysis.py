@@ -13,6 +13,7 @@ from twostage_jax._recipes.procova.design import TrialDesign, warn_if_treated
 from twostage_jax._recipes.procova.diagnostics import shift_table
 from twostage_jax._recipes.procova.result import ProcovaFit
 from twostage_jax._recipes.procova.trial import Trial, WorkingModel
+from twostage_jax._spec.learned import refuse_same_sample
 from twostage_jax._tables.encoding import check_range, encode, encode_outcome
 from twostage_jax._tables.sample import Data
 
@@ -87,6 +88,8 @@ def procova(
         scores.check_varies(values, values, f"Check column {score!r}.")
         return patients.result(patients.fit_given(values, f"score in column {score!r}"), values)
 
+    if learner is not None:
+        refuse_same_sample(trial, historical)
     past = options.first_table(historical, present, "First stage: the historical table")
     formula = scores.parse_prognostic(prognostic, past, treatment)
     design = TrialDesign.of(present, treatment, control, covariates, strata, formula.outcome_only)
@@ -102,8 +105,11 @@ def procova(
         advice = "Check that the historical outcome and the trial's covariates vary."
         scores.check_varies(values, np.abs(w) @ np.abs(fit.theta), advice)
     else:
-        design_of_history = first.weights, first.frequencies
-        mean = scores.predictions(learner, family, columns, first_y, *design_of_history)
+        (first_w, w), rows = columns.matrices, first.repeated_rows()
+        scores.check_apart([first_w, first_y], [w, y])
+        repeated = columns._replace(matrices=[first_w[rows], w])
+        own = None if first.weights is None else first.weights[rows]
+        mean = scores.predictions(learner, family, repeated, first_y[rows], own)
         scores.check_varies(mean, mean, "The learner predicts one value for every patient.")
         values = scores.on_link_scale(mean, family, first.size)
         fit = patients.fit_given(values, f"score learned by {type(learner).__name__}", first)

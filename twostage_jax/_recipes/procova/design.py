@@ -1,5 +1,6 @@
 """What a trial's design adds to the second stage: its arms, baseline terms and strata."""
 
+import re
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -83,11 +84,6 @@ class TrialDesign:
         if self.covariates and self.covariates.columns:
             encoded = encode(self.covariates, frame).without_intercept()
             terms, parts = encoded.terms, encoded.matrices
-        if taken := [term for term in terms if term in ("score", "treatment")]:
-            raise SpecError(
-                f"covariates= has a term {taken[0]!r}, which is the name of one of PROCOVA's own. "
-                f"Rename the column, or write I({taken[0]})."
-            )
         if self.strata:
             keys, codes = _strata(frame, self.strata)
             _check_cells(frame, arms, keys, codes, interacted)
@@ -96,6 +92,11 @@ class TrialDesign:
                 raise SpecError(f"{repeated[0]!r} is in both strata= and covariates=. Keep one.")
             terms += [f"{name}[T.{key}]" for key in keys[1:]]
             parts.append(1.0 * (codes[:, None] == np.arange(1, len(keys))))
+        if taken := [term for term in terms if re.match(r"score$|treatment($|[\[:])", term)]:
+            raise SpecError(
+                f"covariates= or strata= gives a term {taken[0]!r}, which would pass for one of "
+                "PROCOVA's own. Rename the column."
+            )
         return TrialLayout(arms, terms, np.hstack(parts))
 
     def _warn_of_lost_arms(self, frame: Frame, arms: Arms) -> None:

@@ -145,11 +145,13 @@ def _design(alpha: Any, allocation: Any, dropout: Any) -> tuple[float, float, fl
 
 def _power(size: float, control: float, treated: float, alpha: float) -> float:
     """Both tails at once: the square of a noncentral t is a noncentral F."""
+    from scipy.stats import ncf  # slow to import; `special.ncfdtr` has 5 digits in SciPy 1.14
+
     df, shift = control + treated - 3, size / math.sqrt(1 / control + 1 / treated)
     critical = -special.stdtrit(df, alpha / 2)
     if shift > 1e4:  # beyond SciPy's noncentral F, and the numerator is as good as constant
         return float(special.chdtr(df, df * min(shift / critical, 1e100) ** 2))
-    return float(np.clip(1 - special.ncfdtr(1, df, shift**2, critical**2), alpha, 1))
+    return float(np.clip(1 - ncf.cdf(critical**2, 1, df, shift**2), alpha, 1))
 
 
 def _total(size: float, allocation: float, alpha: float, power: float) -> float:

@@ -41,14 +41,10 @@ def check_learner(learner: Any) -> None:
 
 
 def predictions(
-    learner: Any, family: str, columns: Encoded, y: np.ndarray, weights: Any, repeats: Any
+    learner: Any, family: str, columns: Encoded, y: np.ndarray, weights: Any
 ) -> np.ndarray:
-    """Fit a fresh copy to the first matrix of `columns`, and predict the mean on the second.
-
-    `weights` and `repeats` are the first sample's, or None.
-    """
+    """Fit a fresh copy to the first matrix of `columns`, and predict the mean on the second."""
     terms, (known, new) = columns.without_intercept()
-    rows = slice(None) if repeats is None else np.repeat(np.arange(len(y)), repeats.astype(int))
     subject, fresh = f"First stage: the learner {type(learner).__name__}", _clone(learner, family)
     binary, classifies = np.isin(y, (0, 1)).all(), hasattr(fresh, "predict_proba")
     if (classifies or getattr(_tags(fresh), "estimator_type", "") == "classifier") and not (
@@ -60,10 +56,10 @@ def predictions(
         )
     if binary and np.ptp(y) == 0:
         raise DataError(f"First stage: the outcome is always {y[0]:g}, so the score is constant.")
-    extra = {} if weights is None else {_weight_keyword(fresh, subject): weights[rows]}
+    extra = {} if weights is None else {_weight_keyword(fresh, subject): weights}
     with _explained(subject):
-        outcome = y[rows].astype(int) if classifies else y[rows].copy()
-        fresh.fit(pd.DataFrame(known[rows], columns=terms, copy=True), outcome, **extra)
+        outcome = y.astype(int) if classifies else y.copy()
+        fresh.fit(pd.DataFrame(known, columns=terms, copy=True), outcome, **extra)
         table = pd.DataFrame(new, columns=terms, copy=True)
         found = np.array((fresh.predict_proba if classifies else fresh.predict)(table), float)
         if classifies and found.shape == (len(new), 2):
@@ -78,6 +74,27 @@ def predictions(
     return found.ravel()
 
 
+def check_apart(history: list[np.ndarray], trial: list[np.ndarray]) -> None:
+    """A learner can memorise a patient, which then biases the effect. Each list is [w, y]."""
+
+    def pairs(counts: Any) -> float:
+        return np.sum(counts * (counts - 1)) / 2
+
+    past, now = (
+        pd.util.hash_pandas_object(pd.DataFrame(np.column_stack(part)), index=False).value_counts()
+        for part in (history, trial)
+    )
+    shared = past.mul(now, fill_value=0).sum()
+    # Rows of a few coarse columns also match by chance, as often within a table as between two.
+    chance = (pairs(past) + pairs(now)) / pairs(np.array([past.sum(), now.sum()]))
+    if shared >= 3 + 3 * chance * past.sum() * now.sum():
+        warn(
+            f"{now[now.index.isin(past.index)].sum()} rows of the trial are also in the history. "
+            "If they are the same patients, the learner has seen their outcomes, and the effect "
+            "and its interval are not valid. Remove them from the history."
+        )
+
+
 def on_link_scale(mean: np.ndarray, family: str, history_size: float) -> np.ndarray:
     if family == "gaussian":
         return mean
@@ -90,13 +107,13 @@ def on_link_scale(mean: np.ndarray, family: str, history_size: float) -> np.ndar
         )
     edge = (mean <= 0) | (mean >= top)
     if edge.any():
-        least = min(0.5 / history_size, *np.minimum(mean, top - mean)[~edge], np.inf)
+        least, inside = 0.5 / history_size, mean[~edge]
         warn(
             f"First stage: the learner predicts exactly 0{' or 1' * (top == 1)} for {edge.sum()} "
-            f"rows, which is infinite on the link scale. Those are moved in by {least:.2g}. The "
-            "analysis stays valid, but a smoother learner may give a better score."
+            f"rows, which is infinite on the link scale. Those are moved in by at most "
+            f"{least:.2g}. The analysis stays valid, but a smoother learner may do better."
         )
-        mean = np.where(edge, np.where(mean <= 0, least, top - least), mean)
+        mean = mean.clip(inside.min(initial=least), inside.max(initial=top - least))
     return _LINKS[family](mean)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from twostage_jax import specs
-from twostage_jax._errors import DataError
+from twostage_jax._errors import DataError, SolveError
 from twostage_jax._recipes.options import Options
 from twostage_jax._recipes.procova.design import TrialDesign, TrialLayout
 from twostage_jax._recipes.procova.diagnostics import Unadjusted, correlation_by_arm
@@ -61,12 +61,18 @@ class Trial:
         fit = self.options.fit(self.spec(score="score"), self.sample(score=score))
         valid = "the treatment effect and the arms' means"
         if "Intercept" in fit.params:
-            valid = "the treatment effect, and not for the other coefficients"
+            valid = "the treatment effect" + " and Intercept" * (self.working.model != "ancova")
+            valid += ", not for the other coefficients"
         n, dropped = (None, 0) if history is None else (history.size, history.dropped)
         return replace(fit, _learned=LearnedStage(n, dropped, valid), _design=source)
 
     def result(self, fit: Fit, score: np.ndarray, shift: pd.DataFrame | None = None) -> ProcovaFit:
-        arms = self.layout.arms
+        arms, means = self.layout.arms, fit.params[len(self.layout.arms.labels) - 1 :]
+        if self.working.effect != "difference" and (means <= 0).any():
+            raise SolveError(
+                f"Second stage: {means.idxmin()} is {means.min():.3g}, but a ratio says which "
+                'arm is higher only if the means are positive. Use effect="difference".'
+            )
         return ProcovaFit(
             **fit._parts,
             _correlation=correlation_by_arm(self.frame, arms, self.y, score),

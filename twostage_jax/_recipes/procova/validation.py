@@ -60,7 +60,8 @@ def procova_cross_validate(
     Args:
         historical: Untreated patients, as like the trial's as possible.
         folds: How many parts to split the patients into, at random. A cluster stays in one part,
-            so `cluster="study"` shows how the score carries over to a new study.
+            and the results are then those within parts. So `cluster="study"`, with a fold for each
+            study, shows how the score carries over to a new one.
         seed: Chooses the split.
 
     Examples:
@@ -83,31 +84,37 @@ def procova_cross_validate(
     if np.ptp(y) == 0:
         raise DataError(f"{frame.subject} has a constant outcome, so there is nothing to predict.")
 
-    fold, predicted = _folds(frame, folds, seed), np.empty(len(y))
+    rows = frame.repeated_rows()
+    w, y, weight = columns.matrices[0][rows], y[rows], frame.sampling_weights[rows]
+    fold, predicted = _folds(frame, rows, folds, seed), np.empty(len(y))
     for number in range(folds):
-        held_out = fold == number
-        if learner is not None:
-            both = Encoded(columns.terms, [columns.matrices[0][r] for r in (~held_out, held_out)])
-            design = (
-                None if d is None else d[~held_out] for d in (frame.weights, frame.frequencies)
-            )
-            predicted[held_out] = scores.predictions(learner, family, both, y[~held_out], *design)
+        out = fold == number
+        if learner is None:
+            predicted[out] = _by_glm(Encoded(columns.terms, [w]), y, weight, family, out)
         else:
-            predicted[held_out] = _by_glm(frame, columns, y, family, held_out)
+            both = Encoded(columns.terms, [w[~out], w[out]])
+            own = None if frame.weights is None else weight[~out]
+            predicted[out] = scores.predictions(learner, family, both, y[~out], own)
 
-    weight = frame.total_weights
-    found = correlation(predicted, y, weight)
+    # What separates one study from another is no part of a trial's own spread.
+    group = fold if frame.design.clusters is not None else np.zeros(len(y), int)
+    mass = np.bincount(group, weight)
+    gap, score = (v - (np.bincount(group, weight * v) / mass)[group] for v in (y, predicted))
+    freedom = np.sum(mass - np.bincount(group, weight**2) / mass)
+    if freedom < 1e-9 * weight.sum():
+        raise DataError(f"{frame.subject} has one row in each fold. Use fewer folds.")
+    found = correlation(score, gap, weight)
     if not found > 0:
         warn(f"The score has a cross-validated correlation of {found:.2f}. Plan with 0, not that.")
-    variance = np.cov(y, fweights=frame.repeats.astype(int), aweights=frame.sampling_weights)
-    rows = {"fold": fold, "outcome": y, "prediction": predicted}
-    by_row = pd.DataFrame(rows, frame.index[frame.complete])
-    return ScoreValidation(float(np.sqrt(variance)), found, frame.size, frame.dropped, by_row)
+    index = frame.index[frame.complete][rows]
+    by_row = pd.DataFrame({"fold": fold, "outcome": y, "prediction": predicted}, index)
+    sd = float(np.sqrt(weight @ gap**2 / freedom))
+    return ScoreValidation(sd, found, frame.size, frame.dropped, by_row)
 
 
-def _folds(frame: Frame, count: int, seed: int) -> np.ndarray:
+def _folds(frame: Frame, rows: np.ndarray, count: int, seed: int) -> np.ndarray:
     cluster = frame.design.sampling.cluster
-    labels = np.arange(len(frame.rows)) if cluster is None else cluster[frame.complete]
+    labels = np.arange(len(rows)) if cluster is None else cluster[frame.complete][rows]
     units, position = np.unique(labels, return_inverse=True)
     if len(units) < count:
         raise DataError(
@@ -118,11 +125,11 @@ def _folds(frame: Frame, count: int, seed: int) -> np.ndarray:
 
 
 def _by_glm(
-    frame: Frame, columns: Encoded, y: np.ndarray, family: str, held_out: np.ndarray
+    columns: Encoded, y: np.ndarray, weight: np.ndarray, family: str, held_out: np.ndarray
 ) -> np.ndarray:
-    """The held-out rows get a frequency of zero, so that all the folds share one program."""
+    """The held-out rows get a weight of zero, so that all the folds share one program."""
     w = columns.matrices[0]
-    sample = Sample({"y": y, "w": w}, None, frame.weights, frame.repeats * ~held_out)
+    sample = Sample({"y": y, "w": w}, weights=weight * ~held_out)
     phi, start = specs.procova(family=family).phi, np.zeros(w.shape[1])
     try:
         theta = m_estimate(phi, start, sample, names=columns.terms).beta

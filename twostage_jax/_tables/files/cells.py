@@ -2,6 +2,7 @@
 
 import datetime
 import itertools
+import math
 import re
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -9,13 +10,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twostage_jax._errors import DataError
+from twostage_jax._errors import DataError, warn
 from twostage_jax._tables.files.layout import trimmed
 from twostage_jax._tables.files.numbers import MARKS, Readings, has_unit
 
 _MISSING = frozenset({"", "NA", ".", "N/A", "#N/A"})
 _MISSING_NUMBER = re.compile(r"[-+]?nan|n/?a|<na>|null|\\n|\.[a-z_]", re.IGNORECASE)
 _BOOLEANS = {"true": True, "false": False}
+_SUMMARY = re.compile(
+    r"((grand )?totals?|sum|mean|average|median|summe|gesamt|totale|moyenne|合計|итого):?", re.I
+)
+_CODE = re.compile(r"[A-Z]{2,5}")
 _EXACT = 2**53
 _MOST_LEVELS = 8  # of labels that look like measurements, such as <65 or 10 mg
 
@@ -47,11 +52,32 @@ class Column:
         """The decimal marks that it proves the file to use."""
         return {mark for mark in MARKS if self.is_numeric and self._readings.needs(mark).any()}
 
+    @property
+    def ends_in_a_summary(self) -> bool:
+        """Whether the last cell alone says "Total" or the like."""
+        last = self._codes[-1]
+        return bool(_SUMMARY.fullmatch(str(self._cells[last]))) and last not in self._codes[:-1]
+
+    @property
+    def ends_in_a_sum(self) -> bool:
+        *others, last = np.nan_to_num(np.fmin(*self._readings.values))[self._codes].tolist()
+        return sum(map(bool, others)) > 3 and last > max(others) and math.isclose(last, sum(others))
+
     def text(self, verbatim: bool) -> pd.Series:
         """If `verbatim`, only an empty cell is missing."""
         missing = [cell == "" for cell in self._cells] if verbatim else self._missing
         labels = np.array([str(cell) for cell in self._cells], object)
         labels[missing] = None
+        if (
+            not verbatim
+            and "NA" in self._cells
+            and self._present
+            and all(_CODE.fullmatch(str(c)) for c in self._present)
+        ):
+            warn(
+                f"In column {self.name!r}, NA is read as missing. If it is a code like "
+                f"{self._present[0]!r}, name the column in text=."
+            )
         return pd.Series(labels[self._codes].tolist())
 
     def refuse_strays(self) -> None:
@@ -66,10 +92,13 @@ class Column:
         counts = np.bincount(self._codes)
         if self._stray.any() and (counts @ numeric > counts @ other or numeric.sum() > other.sum()):
             more = counts @ self._stray - 1
+            hint = ""
+            if not more and self._stray[self._codes[0]]:
+                hint = f" If that row is the header, give header={self._numbers[0]}."
             raise DataError(
                 f"column {self.name!r} holds numbers, but {self._first(self._stray)}"
                 f"{f' and {more} more rows hold text' if more else ''}. Correct it or leave it "
-                "empty; or, if the column holds labels, name it in text=."
+                f"empty; or, if the column holds labels, name it in text=.{hint}"
             )
 
     def values(

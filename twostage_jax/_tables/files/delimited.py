@@ -21,9 +21,16 @@ def split(text: str, delimiter: str | None) -> tuple[list[Row], str]:
     """The rows that are not blank, and the delimiter."""
     if declared := _DECLARED.match(text):  # Excel's hint
         text, delimiter = text[declared.end() :], delimiter or declared[1]
-    delimiter = delimiter or max(_DELIMITERS, key=lambda each: _fit(text[: 2**20], each))
+    chosen, delimiter = (
+        delimiter is not None,
+        delimiter or max(_DELIMITERS, key=lambda each: _fit(text[: 2**20], each)),
+    )
     limits.check_size(text.count(delimiter) + text.count("\n"), limits.TEXT_CELLS, "cells")
-    return list(_rows(text, delimiter)), delimiter
+    rows = list(_rows(text, delimiter))
+    spaced = (len(row.cells) == 1 and " " in row.cells[0].strip() for row in rows)
+    if not chosen and len(rows) > 1 and all(spaced):
+        raise DataError('its cells seem to be separated by spaces. If so, give delimiter=" ".')
+    return rows, delimiter
 
 
 def _rows(text: str, delimiter: str) -> Iterator[Row]:

@@ -1,14 +1,13 @@
 """A workbook's sheet, as rows of cells."""
 
 import contextlib
+import io
 import itertools
 import warnings
 import zipfile
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
-
-import pandas as pd
 
 from twostage_jax._errors import DataError, listing, suggestion
 from twostage_jax._extras import require
@@ -25,7 +24,8 @@ def xlsx_rows(path: Path, sheet: str | None) -> list[Row]:
         size = sum(member.file_size for member in archive.infolist())
     limits.check_size(size, limits.TEXT_BYTES, "bytes once unzipped")
     with _workbook(path, data_only=True) as sheets:
-        name = _chosen({name: _values(each) for name, each in sheets.items()}, sheet, sheets)
+        hidden = [name for name, each in sheets.items() if each.sheet_state != "visible"]
+        name = _chosen({name: _values(each) for name, each in sheets.items()}, sheet, hidden)
         rows = _rows(_values(sheets[name]))
     if len({len(row.cells) for row in rows}) > 1 or any("" in row.cells for row in rows):
         _refuse_uncalculated(path, name)
@@ -33,11 +33,18 @@ def xlsx_rows(path: Path, sheet: str | None) -> list[Row]:
 
 
 def xls_rows(path: Path, sheet: str | None) -> list[Row]:
-    require("xlrd", "files", "Reading an .xls workbook")
-    # pandas turns error cells, such as #DIV/0!, into NaN; `_rows` makes them text again.
-    tables = pd.read_excel(path, None, header=None, dtype=object, na_filter=False, engine="xlrd")
-    values = {name: table.to_numpy().tolist() for name, table in tables.items()}
-    return _rows(values[_chosen(values, sheet, {})])
+    xlrd = require("xlrd", "files", "Reading an .xls workbook")
+    book = xlrd.open_workbook(path, logfile=io.StringIO(), ragged_rows=True)
+
+    def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            return xlrd.xldate_as_datetime(cell.value, book.datemode)
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code[cell.value]
+        return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value
+
+    values = {s.name: [[*map(value, row)] for row in s.get_rows()] for s in book.sheets()}
+    return _rows(values[_chosen(values, sheet, [s.name for s in book.sheets() if s.visibility])])
 
 
 @contextlib.contextmanager
@@ -56,14 +63,12 @@ def _values(sheet: Any) -> Iterable[Sequence[Any]]:
     return sheet.iter_rows(values_only=True)
 
 
-def _chosen(
-    values: Mapping[str, Iterable[Any]], sheet: str | None, sheets: Mapping[str, Any]
-) -> str:
+def _chosen(values: Mapping[str, Iterable[Any]], sheet: str | None, hidden: Sequence[str]) -> str:
     if sheet is not None:
         if sheet not in values:
             raise DataError(f"it has no sheet {sheet!r}. {suggestion(sheet, values)}")
         return sheet
-    shown = [name for name in values if name not in sheets or sheets[name].sheet_state == "visible"]
+    shown = [name for name in values if name not in hidden]
     fill = {name: _fill(values[name]) for name in shown}
     used = [name for name in shown if fill[name] == max(1, *fill.values())]
     if len(used) > 1:
@@ -89,9 +94,7 @@ def _rows(values: Iterable[Sequence[Any]]) -> list[Row]:
 
 def _cell(value: Any) -> Any:
     """Booleans as text, because True would pass for 1."""
-    if value is None:
-        return ""
-    return str(value) if isinstance(value, bool) else "#ERROR!" if value != value else value
+    return "" if value is None else str(value) if isinstance(value, bool) else value
 
 
 def _refuse_uncalculated(path: Path, name: str) -> None:

@@ -108,7 +108,13 @@ class Source:
                 return pd.DataFrame(found)
             # Any column may show which decimal mark the file uses.
             every = {key: Column(key, cells, self.cells.numbers) for key, cells in raw.items()}
-            marks = {m for key, c in every.items() if key not in verbatim for m in c.marks}
+            judged = [column for key, column in every.items() if key not in verbatim]
+            marks = {mark for column in judged for mark in column.marks}
+            if any(c.ends_in_a_summary for c in judged) or sum(c.ends_in_a_sum for c in judged) > 1:
+                raise DataError(
+                    f"its last row, {self.cells.numbers[-1]}, looks like a total or an average of "
+                    "the others. Delete it; or, if it is data, name its label's column in text=."
+                )
 
             def values(name: str, column: Column) -> pd.Series:
                 if column.name in verbatim:
@@ -171,6 +177,8 @@ def _identify(file: Path) -> tuple[str, bytes]:
             return _SIGNATURES[start], b""
         if file.suffix.lower() in typed.READERS:
             return "statistical", b""
+        if start.lower() in (b"<htm", b"<!do", b"<?xm", b"<tab"):
+            raise DataError("it is HTML or XML. Open it in a spreadsheet, and save it as .xlsx.")
         if start[:2] == b"\x1f\x8b":
             raise DataError("it is compressed. Decompress it first.")
         limits.check_size(file.stat().st_size, limits.TEXT_BYTES, "bytes")

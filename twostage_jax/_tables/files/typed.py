@@ -47,8 +47,9 @@ def labelled(column: pd.Series, labels: Mapping[Any, str], file: str) -> pd.Seri
         return column.map(named).astype(pd.CategoricalDtype(list(named.values())))
     if named:
         warn(
-            f"In {file}, column {column.name!r} has labels for only some values, so it is read as "
-            f"numbers. Check that these are not codes for missing: {listing(named.items(), 4)}."
+            f"In {file}, column {column.name!r} lacks a label of its own for some value, so it "
+            f"is read as numbers. Check that none of these means missing: "
+            f"{listing(named.items(), 4)}."
         )
     return column
 
