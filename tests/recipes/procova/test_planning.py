@@ -5,9 +5,10 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
-from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
+from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.model_selection import PredefinedSplit, cross_val_predict
 
 import twostage_jax as ts
@@ -104,29 +105,21 @@ def test_too_few_patients():
         ts.procova_power(3, **PLAN)
 
 
-@pytest.mark.parametrize(
-    ("outcome", "options", "reference"),
-    [
-        ("y", {}, LinearRegression()),
-        ("y", {"learner": Ridge(50)}, Ridge(50)),
-        (
-            "event",
-            {"family": "binomial"},
-            LogisticRegression(C=1e15, solver="newton-cg", tol=1e-12),
-        ),
-    ],
-)
-def test_cross_validation_matches_scikit_learn(outcome, options, reference):
-    found = ts.procova_cross_validate(HISTORY, prognostic=f"{outcome} ~ x + z", **options)
-    y, folds = HISTORY[outcome], found.predictions["fold"]
-    method = "predict" if outcome == "y" else "predict_proba"
-    expected = cross_val_predict(
-        reference, HISTORY[["x", "z"]], y, cv=PredefinedSplit(folds), method=method
-    )
-    expected = expected.reshape(150, -1)[:, -1]
+@pytest.mark.parametrize("learner", [None, Ridge(50)])
+def test_cross_validation_matches_scikit_learn(learner):
+    found = ts.procova_cross_validate(HISTORY, prognostic="y ~ x + z", learner=learner)
+    x, y, folds = HISTORY[["x", "z"]], HISTORY["y"], found.predictions["fold"]
+    expected = cross_val_predict(learner or LinearRegression(), x, y, cv=PredefinedSplit(folds))
     assert folds.value_counts().tolist() == [15] * 10
     assert_allclose(found.predictions["prediction"], expected, rtol=1e-6)
     assert_allclose((found.sd, found.correlation), (y.std(), np.corrcoef(y, expected)[0, 1]), 1e-7)
+
+
+def test_cross_validation_predicts_a_binary_outcomes_probability():
+    found = ts.procova_cross_validate(HISTORY, prognostic="event ~ x + z", family="binomial")
+    for _, rows in found.predictions.groupby("fold"):
+        model = smf.logit("event ~ x + z", HISTORY.drop(rows.index)).fit(disp=False)
+        assert_allclose(rows["prediction"], model.predict(HISTORY.loc[rows.index]), rtol=1e-6)
 
 
 def test_cross_validation_keeps_clusters_whole():

@@ -88,7 +88,7 @@ def test_a_boosted_score(four_arms):
 
 def test_a_pipelines_probability_enters_as_its_logit(four_arms):
     trial, history = four_arms
-    learner = make_pipeline(StandardScaler(), LogisticRegression(C=0.1))
+    learner = make_pipeline(StandardScaler(), LogisticRegression())
     options = {"treatment": "arms", "control": 0, "family": "binomial", "effect": "ratio"}
     fit = ts.procova(trial, history, prognostic=f"rose ~ {TERMS}", learner=learner, **options)
     score = learner.fit(history[COLUMNS], history["rose"]).decision_function(trial[COLUMNS])
