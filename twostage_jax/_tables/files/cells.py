@@ -60,8 +60,11 @@ class Column:
 
     @property
     def ends_in_a_sum(self) -> bool:
-        *others, last = np.nan_to_num(np.fmin(*self._readings.values))[self._codes].tolist()
-        return sum(map(bool, others)) > 3 and last > max(others) and math.isclose(last, sum(others))
+        values = np.nan_to_num(np.fmin(*self._readings.values))[self._codes]
+        others, last = values[:-1], values[-1]
+        if np.count_nonzero(others) <= 3 or last <= others.max():
+            return False
+        return math.isclose(last, sum(others.tolist()))
 
     def text(self, verbatim: bool) -> pd.Series:
         """If `verbatim`, only an empty cell is missing."""
