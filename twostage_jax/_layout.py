@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from twostage_jax._errors import SpecError, listing, suggestion
+from twostage_jax._errors import SpecError, listing
+from twostage_jax._options import check_among
 
 
 @dataclass(frozen=True)
@@ -73,9 +74,8 @@ def flatten(
         labels = tuple(names)
     check_distinct(labels, f"The terms of {root}")
     for option, terms in {"report": report, "ratios": ratios}.items():
-        if unknown := [term for term in terms or () if term not in labels]:
-            hint = suggestion(unknown[0], labels)
-            raise SpecError(f"{option}= names {unknown[0]!r}, which is no term. {hint}")
+        for term in terms or ():
+            check_among(f"{option}=", term, labels)
     reported = tuple(map(labels.index, report)) if report else tuple(range(len(labels)))
     flat = array_module(leaves).concatenate([leaf.ravel() for leaf in leaves])
     shapes = tuple(leaf.shape for leaf in leaves)

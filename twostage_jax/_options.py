@@ -1,17 +1,22 @@
 """Checks of the options that several entry points share."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from numbers import Integral, Real
 from typing import Any
 
 from twostage_jax._engine.influence import CORRECTIONS
-from twostage_jax._errors import SpecError, listing, warn
+from twostage_jax._errors import SpecError, listing, suggestion, warn
 
 
 def check_choice(option: str, value: Any, choices: Sequence[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise SpecError(f"{option}={value!r} is not available. Choose from {listing(choices)}.")
+
+
+def check_among(subject: str, name: Any, known: Collection[str], kind: str = "term") -> None:
+    if not isinstance(name, str) or name not in known:
+        raise SpecError(f"{subject} names {name!r}, which is no {kind}. {suggestion(name, known)}")
 
 
 def check_function(name: str, function: Any) -> None:

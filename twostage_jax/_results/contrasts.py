@@ -10,9 +10,10 @@ import jax
 import numpy as np
 import pandas as pd
 
-from twostage_jax._errors import SpecError, listing, suggestion
+from twostage_jax._errors import SpecError, listing
 from twostage_jax._explain import check_indices, explained
 from twostage_jax._layout import check_distinct, flatten
+from twostage_jax._options import check_among
 from twostage_jax._results.inference import Inference
 from twostage_jax._results.source import Step
 from twostage_jax._tracing.traced import trace
@@ -81,8 +82,7 @@ def with_ratios(inference: Inference, ratios: tuple[str, ...] | None) -> Inferen
         return inference
     values = dict(zip(inference.layout.labels, inference.value, strict=True))
     for term in ratios:
-        if term not in values:
-            raise SpecError(f"ratios= names {term!r}, which is no term. {suggestion(term, values)}")
+        check_among("ratios=", term, values)
         if values[term] <= 0:
             raise SpecError(f"The ratio {term!r} is {values[term]:.3g}, which has no logarithm.")
     return replace(inference, layout=replace(inference.layout, ratios=ratios))
@@ -116,10 +116,7 @@ def _weights(weights: Any, terms: list[str]) -> np.ndarray:
         weights = weights.to_dict()
     if isinstance(weights, Mapping):
         for term in weights:
-            if term not in terms:
-                raise SpecError(
-                    f"The contrast names {term!r}, which is no term. {suggestion(term, terms)}"
-                )
+            check_among("The contrast", term, terms)
         weights = [weights.get(term, 0.0) for term in terms]
     elif isinstance(weights, pd.DataFrame) and not isinstance(weights.columns, pd.RangeIndex):
         weights = [_weights(row, terms) for _, row in weights.iterrows()]

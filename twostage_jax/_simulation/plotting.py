@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from twostage_jax._errors import SpecError, first_line, suggestion
+from twostage_jax._errors import SpecError, first_line
 from twostage_jax._layout import as_labels
-from twostage_jax._options import check_choice
+from twostage_jax._options import check_among, check_choice
 from twostage_jax._plots.measures import LABELS, plot_measure
 
 
@@ -28,13 +28,13 @@ def plot_summary(
         raise SpecError(f"where={where!r} matches no cell.")
     if wanted := as_labels("terms", terms):
         for term in wanted:
-            _check_among("terms", term, list(dict.fromkeys(rows["term"])), "term")
+            check_among("terms=", term, list(dict.fromkeys(rows["term"])))
         rows = pd.concat([rows[rows["term"] == term] for term in wanted])
     if x is None:
         x = next((c for c in grid if c != by and rows[c].nunique(dropna=False) > 1), "n")
-    _check_among("x", x, grid, "column of the grid")
+    check_among("x=", x, grid, "column of the grid")
     if by is not None:
-        _check_among("by", by, [c for c in (*grid, "term") if c != x], "other column of the grid")
+        check_among("by=", by, [c for c in (*grid, "term") if c != x], "other column of the grid")
     if rows[measure].isna().all():
         raise SpecError(
             f"{measure} is NaN throughout: there is no truth, no V_est or no successful replicate."
@@ -46,7 +46,7 @@ def _selected(summary: pd.DataFrame, where: Any) -> pd.Series:
     selected = pd.Series(True, summary.index)
     if isinstance(where, Mapping):
         for name, values in where.items():
-            _check_among("where", name, list(summary.columns), "column")
+            check_among("where=", name, list(summary.columns), "column")
             selected &= summary[name].isin(values if isinstance(values, list) else [values])
     elif where is not None:
         try:
@@ -56,8 +56,3 @@ def _selected(summary: pd.DataFrame, where: Any) -> pd.Series:
                 f'where= must be a dict, or a condition such as "n == 100": {first_line(error)}'
             ) from None
     return selected
-
-
-def _check_among(option: str, name: Any, known: Sequence[str], kind: str) -> None:
-    if not isinstance(name, str) or name not in known:
-        raise SpecError(f"{option}= names {name!r}, which is no {kind}. {suggestion(name, known)}")

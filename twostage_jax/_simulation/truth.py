@@ -15,8 +15,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from twostage_jax._errors import SpecError, TwoStageError, suggestion, warn
+from twostage_jax._errors import SpecError, TwoStageError, warn
 from twostage_jax._explain import explained
+from twostage_jax._options import check_among
 from twostage_jax._simulation.grid import Cell
 from twostage_jax._simulation.outcomes import REPLICATES_PER_BLOCK, Extent, Outcomes, Store, blocks
 from twostage_jax._simulation.plan import Plan, Planner
@@ -72,10 +73,7 @@ def given_truth(
             f"{type(truth).__name__}."
         )
     for term, value in truth.items():
-        if term not in all_terms:
-            raise SpecError(
-                f"truth names {term!r}, which is no term. {suggestion(term, all_terms)}"
-            )
+        check_among("truth", term, all_terms)
         number = np.asarray(value).item() if np.ndim(value) == 0 else None
         if not (isinstance(number, Real) and math.isfinite(number)):
             raise SpecError(f"The truth of {term!r} must be a finite number, not {value!r}.")

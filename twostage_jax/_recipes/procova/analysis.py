@@ -98,14 +98,15 @@ def procova(
     first_y, y = encode_outcome(formula.left, family, first, frame)
     patients = Trial.of(frame, y, design, working, options)
     warn_if_treated(past, first, treatment, patients.layout.arms)
+    first_w, w = columns.matrices
     if learner is None:
-        spec, (first_w, w) = replace(patients.spec(), first_names=columns.terms), columns.matrices
+        spec = replace(patients.spec(), first_names=columns.terms)
         fit = options.fit(spec, patients.sample(w=w), first.sample({"y": first_y, "w": first_w}))
         values = w @ fit.theta
         advice = "Check that the historical outcome and the trial's covariates vary."
         scores.check_varies(values, np.abs(w) @ np.abs(fit.theta), advice)
     else:
-        (first_w, w), rows = columns.matrices, first.repeated_rows()
+        rows = first.repeated_rows()
         scores.check_apart([first_w, first_y], [w, y])
         repeated = columns._replace(matrices=[first_w[rows], w])
         own = None if first.weights is None else first.weights[rows]

@@ -140,9 +140,9 @@ def _strata(frame: Frame, names: list[Hashable]) -> tuple[list[Any], np.ndarray]
 def _check_cells(
     frame: Frame, arms: Arms, keys: list[Any], codes: np.ndarray, interacted: bool
 ) -> None:
-    if 2 * len(keys) > frame.repeats.sum():
+    if 2 * len(keys) > frame.size:
         raise DataError(
-            f"{frame.subject} has {len(keys)} strata for {frame.repeats.sum():.0f} patients. Merge "
+            f"{frame.subject} has {len(keys)} strata for {frame.size} patients. Merge "
             "them, or if the column is a measurement, pass it as covariates=."
         )
     counts = np.zeros((len(keys), len(arms.labels)))

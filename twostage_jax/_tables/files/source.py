@@ -53,12 +53,6 @@ class FileOptions:
         if self.delimiter is not None and (not one or self.delimiter in '"\r\n'):
             raise SpecError(f"delimiter={self.delimiter!r} must be one character, such as ';'.")
 
-    def unused_by(self, *sources: "Source") -> list[str]:
-        used = {option for source in sources for option in _OPTIONS[source.kind]}
-        return [
-            name for name, value in vars(self).items() if value is not None and name not in used
-        ]
-
 
 @dataclass(frozen=True)
 class Source:
@@ -164,7 +158,9 @@ def open_table(path: Any, options: FileOptions) -> Source:
 
 
 def refuse_unused(options: FileOptions, *sources: Source) -> None:
-    if unused := options.unused_by(*sources):
+    used = {option for source in sources for option in _OPTIONS[source.kind]}
+    given = (name for name, value in vars(options).items() if value is not None)
+    if unused := [name for name in given if name not in used]:
         files = listing(source.name for source in sources)
         raise SpecError(f"{unused[0]}= does not apply to the format of {files}. Leave it out.")
 
