@@ -46,10 +46,11 @@ def run(
         directory=out,
     )
     summary = study.summary()
+    if out is not None:
+        write_whole(out.expanduser() / "summary.csv", as_csv(summary).encode())
     print(findings(summary, f"{correction}, {replicates:,} replicates per cell"), flush=True)
     if out is None:
         return
-    write_whole(out.expanduser() / "summary.csv", as_csv(summary).encode())
     folder = out.expanduser() / "figures"
     drawings: dict[Path, Any] = {
         folder / f"{scenario}_{name}.{figures}": partial(_figure, rows, *settings)
