@@ -5,7 +5,10 @@ Importing this package turns on JAX's 64-bit mode for the whole process.
 
 import jax as _jax
 
+from twostage_jax._tracing import tuning as _tuning
+
 _jax.config.update("jax_enable_x64", True)
+_tuning.avoid_faulty_kernels()
 
 # ruff: noqa: E402
 from twostage_jax._engine.status import Status

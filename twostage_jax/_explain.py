@@ -12,6 +12,7 @@ from jax import errors
 from twostage_jax._errors import SpecError, TwoStageError, first_line
 from twostage_jax._tracing.indices import index_out_of_range
 from twostage_jax._tracing.traced import Traced
+from twostage_jax._tracing.tuning import miscompiles
 
 _FIXES = (
     (
@@ -52,6 +53,21 @@ def explained(function: str, context: str) -> Iterator[None]:
                 raise SpecError(f"{function} {fix} {context}{_location(error)}") from None
         cause = f"{type(error).__name__}: {first_line(error).rstrip('.')}"
         raise SpecError(f"{function} raised {cause}. {context}{_location(error)}") from error
+
+
+@contextmanager
+def refused_if_miscompiled() -> Iterator[None]:
+    """Under `jit` or `grad`, JAX rejects the option that keeps a faulty release of XLA right."""
+    try:
+        yield
+    except ValueError as error:
+        if not (miscompiles() and "compiler_options" in str(error)):
+            raise
+        raise SpecError(
+            "jaxlib 0.10.2 can give wrong numbers on a CPU. Under jit or grad, this package cannot "
+            'prevent that once JAX has run. Run pip install "jax!=0.10.2" "jaxlib!=0.10.2", or '
+            "import twostage_jax before JAX computes anything."
+        ) from None
 
 
 def check_indices(function: str, traced: Traced) -> None:

@@ -10,6 +10,7 @@ from twostage_jax._engine.inputs import Problem
 from twostage_jax._engine.sandwich import solve_problem
 from twostage_jax._engine.stage import nan_if_failed
 from twostage_jax._errors import SpecError
+from twostage_jax._explain import refused_if_miscompiled
 from twostage_jax._layout import as_labels
 from twostage_jax._options import check_fit_options, check_function, warn_if_same_sample
 from twostage_jax._results.fit import Fit
@@ -135,7 +136,8 @@ class TwoStage:
         with trace_memo(self.phi, self.psi) as memo:
             first, second = bind_stages(stage_specs(self, correction), memo, *tables)
         problem = Problem(first.input, second.input, shared=first_data is None)
-        theta, beta, cov_fix, cov_est, status = call_compiled(_solution, problem)
+        with refused_if_miscompiled():
+            theta, beta, cov_fix, cov_est, status = call_compiled(_solution, problem)
         return Solution(
             second.layout.unflatten(beta), first.layout.unflatten(theta), cov_fix, cov_est, status
         )

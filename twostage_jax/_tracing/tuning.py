@@ -5,8 +5,13 @@ import os
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import jaxlib
 
 Tuning = tuple[tuple[str, Any], ...]
+
+_FAULTY_RELEASE = "0.10.2"
+_YNN_FUSION = "xla_cpu_experimental_ynn_fusion_type"
 
 SMALL_DATA: Tuning = (
     ("xla_backend_optimization_level", 0),
@@ -16,7 +21,7 @@ SMALL_DATA: Tuning = (
 
 MANY_SMALL_FITS: Tuning = (
     ("xla_cpu_prefer_vector_width", 512),
-    ("xla_cpu_experimental_ynn_fusion_type", ""),  # its matrix kernels are slow for thin matrices
+    (_YNN_FUSION, ""),  # its matrix kernels are slow for thin matrices
     # The fits already keep every core busy. What code motion lifts out of loops is mostly scalars,
     # each of which then compiles as a kernel of its own.
     ("xla_cpu_multi_thread_eigen", False),
@@ -25,11 +30,35 @@ MANY_SMALL_FITS: Tuning = (
 
 
 def compiler_options(tuning: Tuning) -> dict[str, Any] | None:
-    """Those that this version of XLA knows, and that the user has not set."""
-    if not tuning or jax.default_backend() != "cpu":
-        return None
+    """The options of `tuning` that XLA knows and the user has not set, and any that XLA needs."""
+    options = {}
+    if tuning and jax.default_backend() == "cpu":
+        flags = os.environ.get("XLA_FLAGS", "")
+        options = {k: v for k, v in tuning if k not in flags and _known(k, v)}
+    if miscompiles():
+        options[_YNN_FUSION] = ""
+    return options or None
+
+
+def avoid_faulty_kernels() -> None:
+    """Turn off the kernels with which jaxlib 0.10.2 gives wrong sums of products (JAX 39103).
+
+    The package does not allow that release, but it can be there all the same. XLA reads its flags
+    once, so this has no effect if JAX has already run.
+    """
     flags = os.environ.get("XLA_FLAGS", "")
-    return {name: value for name, value in tuning if name not in flags and _known(name, value)}
+    if jaxlib.__version__ == _FAULTY_RELEASE and _YNN_FUSION not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} --{_YNN_FUSION}=".strip()
+
+
+@functools.cache
+def miscompiles() -> bool:
+    """Whether a program that is compiled with no options would use the faulty kernels."""
+    if jaxlib.__version__ != _FAULTY_RELEASE:
+        return False
+    squares = jax.jit(jax.vmap(lambda matrix, row: jnp.sum((matrix @ row) ** 2), (None, 0)))
+    shapes = (jax.ShapeDtypeStruct(shape, float) for shape in ((3, 3), (30_000, 3)))
+    return "ynn" in (squares.lower(*shapes).compile().as_text() or "ynn")
 
 
 @functools.cache
