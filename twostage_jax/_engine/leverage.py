@@ -18,6 +18,7 @@ from twostage_jax._engine.equations import Equations
 from twostage_jax._engine.rows import Rows
 from twostage_jax._engine.sampling import ByUnit, Sampling, cluster_totals, weighted_values
 from twostage_jax._engine.status import Status, first_match
+from twostage_jax._tracing.settings import own_settings
 
 POWERS = {"HC2": 0.5, "HC3": 1.0}
 
@@ -83,6 +84,7 @@ def _inverse_power(k: float, bread: Array, jacobians: Array, values: Array) -> t
 
 
 @_inverse_power.defjvp
+@own_settings()
 def _inverse_power_jvp(k: float, primals: Any, tangents: Any) -> Any:
     return jax.jvp(partial(_any_rank, k, repeat=_every_iteration), primals, tangents)
 

@@ -91,7 +91,20 @@ def invert(along_basis: Array, jacobian: Array, x: Array, scale: Array) -> tuple
     # Each equation is divided by its own size, so that pivots do not depend on units.
     size = lax.stop_gradient(scale + jnp.sum(jnp.abs(jacobian * x), axis=1))
     size = jnp.where(size > 0, size, 1.0)
-    # Eliminating the identity alongside spares a permutation, which XLA builds in a slow loop.
-    factors = lax.linalg.lu(jnp.hstack([along_basis, jnp.eye(x.size)]) / size[:, None])[0]
+    both = jnp.hstack([along_basis, jnp.eye(x.size)]) / size[:, None]
+    factors = lax.platform_dependent(both, cpu=_eliminate_together, default=_eliminate_in_turn)
     upper, eliminated = jnp.split(factors, 2, axis=1)
     return solve_triangular(upper, eliminated), jnp.triu(upper)
+
+
+def _eliminate_together(both: Array) -> Array:
+    """Gaussian elimination of [A, B]. One LU spares a permutation, which is a slow loop on CPU."""
+    return lax.linalg.lu(both)[0]
+
+
+def _eliminate_in_turn(both: Array) -> Array:
+    """The same for a GPU, where jaxlib factorises a batch at once only if it is square."""
+    left, right = jnp.split(both, 2, axis=1)
+    factors, _, order = lax.linalg.lu(left)
+    eliminated = solve_triangular(factors, right[order], lower=True, unit_diagonal=True)
+    return jnp.hstack([factors, eliminated])

@@ -9,6 +9,7 @@ from jax import Array
 
 from twostage_jax._tracing.analysis import may_jump, used_inputs
 from twostage_jax._tracing.indices import trace_index_check
+from twostage_jax._tracing.settings import own_settings
 from twostage_jax._tracing.traced import Program, Traced, fingerprint, trace
 
 
@@ -31,6 +32,7 @@ class RowFunction:
     derivative_key: tuple[Program, Hashable] = field(metadata={"static": True}, repr=False)
 
     @classmethod
+    @own_settings()
     def analyse(cls, call: Traced, columns: Any, x: Any, theta: Any) -> "RowFunction":
         """Find whether the scores are affine in `x`, and whether they or their slopes may jump."""
 

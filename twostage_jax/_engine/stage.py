@@ -13,6 +13,7 @@ from twostage_jax._engine.restarts import find_root
 from twostage_jax._engine.smoothness import jumps
 from twostage_jax._engine.status import Status, fail_if, first_match
 from twostage_jax._engine.sums import dot
+from twostage_jax._tracing.settings import own_settings
 
 
 class Estimate(NamedTuple):
@@ -87,6 +88,7 @@ def _root(equations: Equations, start: Array) -> tuple[Array, Point, Array]:
 
 
 @_root.defjvp
+@own_settings()  # JAX calls this only when it differentiates
 def _root_jvp(
     primals: tuple[Equations, Array], tangents: tuple[Equations, Array]
 ) -> tuple[tuple[Array, Point, Array], tuple[Array, Point, Array]]:

@@ -23,6 +23,7 @@ from twostage_jax._results.learned import LearnedStage
 from twostage_jax._results.quantities import Quantities
 from twostage_jax._results.resample import resample
 from twostage_jax._results.source import Source
+from twostage_jax._tracing.settings import own_settings
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -173,6 +174,7 @@ class Fit(Quantities):
         )
         return table.assign(noninferior=table["p"] < alpha)
 
+    @own_settings()
     def contrast(
         self,
         e_or_function: Any,
@@ -236,6 +238,7 @@ class Fit(Quantities):
         """
         return influence_table(self._rows("influence"), self._inference, self._variance(variance))
 
+    @own_settings()
     def bootstrap(self, replicates: int = 1000, seed: int = 0) -> Bootstrap:
         """Refit both stages to resamples of the rows, or of whole clusters.
 
@@ -246,6 +249,7 @@ class Fit(Quantities):
         reported = self._inference.layout.reported
         return Bootstrap(self.params, *resample(self._rows("bootstrap"), reported, *sizes))
 
+    @own_settings()
     def first_stage_test(self, variance: str | None = None) -> pd.DataFrame:
         """Does the first stage matter? A test, for each term, that −eᵀQ0⁻¹Q1 = 0.
 
@@ -263,6 +267,7 @@ class Fit(Quantities):
         source = self._rows("first_stage_test")
         return first_stage_table(source, self._inference, self._variance(variance), self.df)
 
+    @own_settings()
     def sensitivity_summary(self, variance: str | None = None) -> pd.DataFrame:
         """The `estimate` and `se` of each entry of `sensitivity`, by `term` and `first_term`."""
         self._first("sensitivity_summary")

@@ -11,6 +11,7 @@ from twostage_jax._simulation.grid import Cell
 from twostage_jax._simulation.keys import REPLICATE_STREAMS, TRUTH_STREAMS, replicate_keys
 from twostage_jax._simulation.outcomes import Extent, Piece
 from twostage_jax._simulation.plan import Call, Plan
+from twostage_jax._tracing.settings import own_settings
 
 _ROWS_PER_TRAINED_ROW = 1000
 
@@ -50,6 +51,7 @@ class Task(NamedTuple):
         return cost * sum(firsts.values()) + sum(plan.second.rows for plan in self.plans)
 
 
+@own_settings()
 def run_task(task: Task, seed: int) -> list[Piece]:
     # From the start of a chunk, so that a replicate's place in it, and its rounding, never change.
     extra = task.replicates.start % task.chunk

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 
+from twostage_jax._tracing.settings import own_settings
 from twostage_jax._tracing.tuning import Tuning, compiler_options
 
 CAPACITY = 40
@@ -17,6 +18,7 @@ On CPU each holds 400 to 1,000 memory mappings, and by default Linux allows a pr
 T = TypeVar("T")
 
 
+@own_settings()
 def call_compiled(function: Callable[..., T], *args: Any, tuning: Tuning = ()) -> T:
     """Call `jax.jit(function)` on pytrees of arrays. Under another `jit`, give no `tuning`."""
     leaves, structure = jax.tree.flatten(args)

@@ -24,7 +24,7 @@ def random_bits(key: Array, count: int) -> Array:
     words = jax.random.key_data(key)
 
     def hashed(start: Array, length: int) -> Array:
-        return _threefry(words, start.astype(jnp.uint32) + lax.iota(jnp.uint32, length))
+        return _threefry(words, jnp.asarray(start, jnp.uint32) + lax.iota(jnp.uint32, length))
 
     return in_halves(hashed, count, jnp.uint64)
 

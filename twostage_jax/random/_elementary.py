@@ -62,7 +62,8 @@ def _log(x: Array) -> Array:
     exponent = (bits - _ROOT_HALF) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)  # from √½ to √2
     ratio = (mantissa - 1) / (mantissa + 1)
-    result = exponent.astype(jnp.int32) * math.log(2) + _odd_series(ratio, 2.0, _TWICE_ATANH)
+    whole = exponent.astype(jnp.int32).astype(float) * math.log(2)
+    result = whole + _odd_series(ratio, 2.0, _TWICE_ATANH)
     return jnp.where((x >= np.finfo(float).tiny) & (x < jnp.inf), result, jnp.nan)
 
 

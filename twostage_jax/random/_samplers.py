@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from twostage_jax._errors import SpecError
 from twostage_jax._options import is_number, whole_number
+from twostage_jax._tracing.settings import own_settings
 from twostage_jax.random._bits import in_halves, random_bits
 from twostage_jax.random._elementary import cos, log, sin
 
@@ -38,7 +39,8 @@ def uniform(key: Array, shape: Shape = (), *, minval: Any = 0.0, maxval: Any = 1
     unit = jnp.concatenate([lax.bitcast_convert_type(half, jnp.float64) - 1 for half in halves])
     if unit.shape != shape:
         unit = unit[:size].reshape(shape)
-    return minval + (maxval - minval) * unit
+    with own_settings():
+        return minval + (maxval - minval) * unit
 
 
 def normal(key: Array, shape: Shape = ()) -> Array:
@@ -57,7 +59,8 @@ def normal(key: Array, shape: Shape = ()) -> Array:
     def half(start: Array, _: int) -> Array:
         return radius * sin(angle + (start == 0) * (math.pi / 2))  # the cosines, then the sines
 
-    return in_halves(half, size, float).reshape(shape)
+    with own_settings():
+        return in_halves(half, size, float).reshape(shape)
 
 
 def exponential(key: Array, shape: Shape = ()) -> Array:
@@ -79,7 +82,8 @@ def bernoulli(key: Array, p: Any = 0.5, shape: Shape | None = None) -> Array:
         >>> print(ts.random.bernoulli(jax.random.key(0), jax.numpy.array([0.0, 1.0])))
         [False  True]
     """
-    return uniform(key, _shape(np.shape(p) if shape is None else shape, p)) < p
+    with own_settings():
+        return uniform(key, _shape(np.shape(p) if shape is None else shape, p)) < p
 
 
 def gamma(key: Array, a: Any, shape: Shape | None = None) -> Array:
