@@ -87,3 +87,16 @@ def test_without_matplotlib(study, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ts.SpecError, match=r"needs matplotlib.*\[plot\]"):
         study.plot()
+
+
+def test_long_tick_labels_do_not_overlap():
+    centres, spreads = [1e-3, -1e-3, 1e-3, 0, -2e5], [3e-4, 2e-3, 1e-5, 4e-3, 1e4]
+    rows = np.random.default_rng(0).normal(centres, spreads, (100, 5))
+    figure = ts.m_estimate(lambda row, means: row - means, np.zeros(5), rows).plot()
+    figure.canvas.draw()
+    for panel in figure.axes:
+        low, high = panel.get_xlim()
+        shown = [x for x in panel.get_xticklabels() if low <= x.get_position()[0] <= high]
+        edges = np.ravel([label.get_window_extent().intervalx for label in shown])
+        assert len(shown) >= 2
+        assert (np.diff(edges) > 0).all()

@@ -46,6 +46,7 @@ def finish(axes: np.ndarray, own_figure: bool, **placement: Any) -> Any:
     """Add the legend, where it can hide no data if the figure is ours, and return the figure."""
     entries: dict[str, Any] = {}
     for ax in axes.flat:
+        _thin_ticks(ax)
         entries |= dict(zip(*ax.get_legend_handles_labels()[::-1], strict=True))
     figure, options = axes.flat[0].figure.figure, {"frameon": False, "handlelength": 2.6}
     if len(entries) > 1 and own_figure:
@@ -60,6 +61,20 @@ def finish(axes: np.ndarray, own_figure: bool, **placement: Any) -> Any:
     elif len(entries) > 1:
         axes.flat[0].legend(**options, **placement)
     return figure
+
+
+def _thin_ticks(ax: Any) -> None:
+    """matplotlib leaves room for labels of about five characters, so 0.00105 needs fewer ticks."""
+    if type(ax.xaxis.get_major_locator()).__name__ != "AutoLocator":
+        return
+    points = 72 * ax.get_position().width * ax.figure.figure.get_figwidth()
+    per_unit = points / np.ptp(ax.get_xlim())
+    for bins in (6, 5, 4, 3, 2, 1):
+        labels = ax.get_xticklabels()
+        widest = max(0.65 * label.get_fontsize() * (len(label.get_text()) + 1) for label in labels)
+        if widest <= per_unit * np.diff(ax.get_xticks()).min():
+            return
+        ax.locator_params(axis="x", nbins=bins)
 
 
 def literal(text: Any, width: int = 30) -> str:
