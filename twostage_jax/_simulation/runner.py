@@ -14,6 +14,7 @@ from twostage_jax._simulation.plan import Call, Planner
 from twostage_jax._simulation.remote import Courier
 from twostage_jax._simulation.schedule import groups, split
 from twostage_jax._simulation.tasks import Job, Task, run_task
+from twostage_jax._simulation.threads import Threads
 
 Submitted = Future[list[Piece]]
 
@@ -49,7 +50,7 @@ class Runner:
                 disable=not shown,
             )
             stack.enter_context(bar)
-            pool = self.executor or stack.enter_context(ThreadPoolExecutor(self.workers))
+            pool = self.executor or stack.enter_context(Threads(self.workers))
             submissions = self._submissions(pool, jobs, groups(jobs, missing))
             for pieces in stack.enter_context(closing(_results(submissions, 2 * self.workers))):
                 keep(pieces)
@@ -58,7 +59,7 @@ class Runner:
     def _submissions(
         self, pool: Executor, jobs: Mapping[int, Job], work: list[Task]
     ) -> Iterator[Submitted]:
-        local = isinstance(pool, ThreadPoolExecutor)
+        local = isinstance(pool, Threads | ThreadPoolExecutor)
         courier = None if local or not work else Courier(self.planner, self.seed)
         compiled: set[object] = set()
         for index, group in enumerate(work):
