@@ -4,16 +4,22 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 from jax import errors
 
 from twostage_jax._errors import SpecError, TwoStageError, first_line
-from twostage_jax._tracing.indices import index_out_of_range
+from twostage_jax._tracing.compiled import call_compiled
+from twostage_jax._tracing.indices import checked_call, index_out_of_range
 from twostage_jax._tracing.traced import Traced
 from twostage_jax._tracing.tuning import miscompiles
 
+BAD_INDEX = (
+    "indexes past the end of an array, where JAX would use the last element. Indices must run from "
+    "0 to the length minus 1. If the last element is meant, apply jnp.clip to the index."
+)
 _FIXES = (
     (
         errors.TracerArrayConversionError,
@@ -35,6 +41,10 @@ _FIXES = (
         "the math module do. Use jax.numpy functions instead.",
     ),
 )
+REVERSE_ONLY = (
+    "uses jax.custom_vjp, which has no forward-mode derivative. Give the rule with jax.custom_jvp "
+    "instead, or call the plain function."
+)
 _LIBRARIES = tuple(Path(file).parent for file in (jax.__file__, np.__file__)) + tuple(
     Path(__file__).parent.glob("_*")
 )
@@ -51,6 +61,8 @@ def explained(function: str, context: str) -> Iterator[None]:
         for kind, fix in _FIXES:
             if isinstance(error, kind):
                 raise SpecError(f"{function} {fix} {context}{_location(error)}") from None
+        if "(jvp) to a custom_vjp" in str(error):
+            raise SpecError(f"{function} {REVERSE_ONLY}") from None
         cause = f"{type(error).__name__}: {first_line(error).rstrip('.')}"
         raise SpecError(f"{function} raised {cause}. {context}{_location(error)}") from error
 
@@ -77,6 +89,14 @@ def check_indices(function: str, traced: Traced) -> None:
             f"{function} uses index {beyond[0]} of an array of length {beyond[1]}. "
             "Indices start at 0."
         )
+
+
+def run_checked(function: str, traced: Traced, *args: Any) -> Any:
+    """Compile and run `traced`, and refuse its result if an index that it computes is too large."""
+    result, misindexed = call_compiled(checked_call, traced, *args)
+    if misindexed:
+        raise SpecError(f"{function} {BAD_INDEX}")
+    return result
 
 
 def _location(error: Exception) -> str:

@@ -1,6 +1,7 @@
 """Users' functions and parameters: what is accepted, and what a mistake is told."""
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -27,6 +28,7 @@ DATA = patients(1)
         (lambda obs, b, t: math.exp(obs["y"]) - b, "plain Python number"),
         (lambda obs, b, t: b - obs["w"][obs["w"] > 0], "boolean array"),
         (lambda obs, b, t: b - t[4], "index 4 of an array of length 4"),
+        (lambda obs, b, t: jax.new_ref(b)[...] - obs["y"], "mutable array"),
         (lambda obs, b, t: b * 1j, "complex"),
         (lambda obs, b: b, r"called as psi\(obs, beta, theta\)"),
         (lambda obs, b, t: (obs["y"] - obs["w"] @ b) * b, "beta has 3 elements"),
@@ -136,3 +138,44 @@ def test_an_init_function_sees_only_its_stages_complete_rows():
 def test_fit_under_jit_points_to_solve():
     with pytest.raises(ts.SpecError, match="Use solve"):
         jax.jit(PROCOVA.fit)(DATA)
+
+
+@pytest.mark.parametrize(
+    ("read", "advice"),
+    [
+        (lambda obs: obs[["a", "y"]], r"jnp.stack\(\[obs\[name\] for name in \['a', 'y'\]\]"),
+        (lambda obs: obs["a", "y"], "several columns at once"),
+        (lambda obs: obs.y, r"Write obs\['y'\]"),
+    ],
+)
+def test_a_row_is_not_a_dataframe(read, advice):
+    with pytest.raises(ts.SpecError, match=advice):
+        ts.m_estimate(lambda obs, b: read(obs).sum() - b, 0.0, DATA)
+
+
+@jax.tree_util.register_dataclass
+@dataclass
+class Line:
+    slope: float
+
+    def __call__(self, x):
+        return self.slope * x
+
+
+def test_a_start_that_can_be_called_is_a_value_if_it_is_a_pytree_of_numbers():
+    fit = ts.m_estimate(lambda obs, line: obs["y"] - line(obs["a"]), Line(0.0), DATA)
+    assert fit.params["slope"] == pytest.approx(DATA["y"].sum() / DATA["a"].sum())
+    start = jax.tree_util.Partial(lambda value, data: value, 1.0)
+    assert ts.m_estimate(lambda o, b: o["y"] - b, start, DATA).beta == pytest.approx(
+        DATA["y"].mean()
+    )
+
+
+def test_missing_values_that_one_stage_reads_point_to_its_rows():
+    spec = ts.TwoStage(lambda o, t: o["x"] - t, lambda o, b, t: o["y"] + o["x"] - t - b, 0.0, 0.0)
+    data = {"x": [1.0, 2, 3, 6], "y": [1, None, 2, 3]}
+    with pytest.raises(ts.DataError, match=r"Only psi reads .* pass second_rows="):
+        spec.fit(data)
+    assert spec.fit(data, second_rows=[True, False, True, True]).theta == 3
+    with pytest.raises(ts.DataError, match=r"Fill them in[^=]*=[^=]*$"):
+        spec.fit({"x": data["y"], "y": data["x"]})

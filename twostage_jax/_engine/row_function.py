@@ -7,7 +7,8 @@ from typing import Any
 import jax
 from jax import Array
 
-from twostage_jax._tracing.analysis import may_jump, used_inputs
+from twostage_jax._tracing.analysis import used_inputs
+from twostage_jax._tracing.derivatives import may_jump
 from twostage_jax._tracing.indices import trace_index_check
 from twostage_jax._tracing.settings import own_settings
 from twostage_jax._tracing.traced import Program, Traced, fingerprint, trace

@@ -57,7 +57,7 @@ def train(settings: Settings, key: Array, x: Array, y: Array, weight: Array) -> 
     shuffled = jax.random.permutation(split_key, len(y))
     count = min(max(round(settings.validation * len(y)), 1), len(y) - 1)
     columns = (x - centre) * scale, y, weight
-    held_out, kept = ([c[rows] for c in columns] for rows in (shuffled[:count], shuffled[count:]))
+    held_out, kept = (_rows(columns, rows) for rows in (shuffled[:count], shuffled[count:]))
 
     def loss(weights: Any, x: Array, y: Array, weight: Array) -> Array:
         return jnp.mean(weight * _deviance(_f(weights, x), y, offset, family))
@@ -65,7 +65,7 @@ def train(settings: Settings, key: Array, x: Array, y: Array, weight: Array) -> 
     optimiser = optax.adamw(settings.learning_rate, weight_decay=settings.weight_decay)
 
     def step(state: Any, rows: Array) -> tuple[Any, None]:
-        gradient = jax.grad(loss)(state[0], *(column[rows] for column in kept))
+        gradient = jax.grad(loss)(state[0], *_rows(kept, rows))
         updates, inner = optimiser.update(gradient, state[1], state[0])
         return (optax.apply_updates(state[0], updates), inner), None
 
@@ -108,6 +108,11 @@ def _f(weights: Any, x: Array) -> Array:
     for matrix, bias in weights["layers"]:
         h = jnp.maximum(h @ matrix + bias, 0)
     return h @ weights["output"] + x @ weights["linear"] + weights["bias"]
+
+
+def _rows(columns: Any, rows: Array) -> list[Array]:
+    """The rows come from a permutation. Naming a mode spares a check that they are in range."""
+    return [jnp.take(column, rows, axis=0, mode="clip") for column in columns]
 
 
 def _initial(key: Array, inputs: int, hidden: tuple[int, ...]) -> Any:

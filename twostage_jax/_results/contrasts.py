@@ -11,11 +11,13 @@ import numpy as np
 import pandas as pd
 
 from twostage_jax._errors import SpecError, listing
-from twostage_jax._explain import check_indices, explained
+from twostage_jax._explain import check_indices, explained, run_checked
 from twostage_jax._layout import check_distinct, flatten
 from twostage_jax._options import check_among
 from twostage_jax._results.inference import Inference
 from twostage_jax._results.source import Step
+from twostage_jax._tracing.derivatives import with_every_derivative
+from twostage_jax._tracing.indices import computes_indices
 from twostage_jax._tracing.traced import trace
 
 
@@ -60,6 +62,9 @@ def transformed(
     with explained(subject, context):
         traced, _ = trace(lambda *flat: function(*pytrees(*flat)), *at)
         check_indices(subject, traced)
+        if computes_indices(traced):
+            run_checked(subject, traced, *at)
+        traced = with_every_derivative(traced, *at)
         value, layout = flatten(traced(*at), "contrast", names)
         in_beta = np.asarray(jax.jacfwd(step)(*at))
         in_theta = np.zeros((len(value), len(at[1])))

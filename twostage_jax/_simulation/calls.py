@@ -6,8 +6,10 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from twostage_jax._errors import SpecError
+from twostage_jax._explain import BAD_INDEX
 from twostage_jax._simulation.plan import Call
-from twostage_jax._simulation.sweep import Batch, Sweep, run_batch
+from twostage_jax._simulation.sweep import MISINDEXED, Batch, Sweep, run_batch
 from twostage_jax._tracing.compiled import call_compiled
 from twostage_jax._tracing.tuning import MANY_SMALL_FITS
 
@@ -25,6 +27,9 @@ def fit_replicates(calls: Sequence[Call], keys: np.ndarray, first: np.ndarray) -
 
     groups = (slice(start, start + sweep.slots) for start in range(0, len(calls), sweep.slots))
     results = np.hstack([_fit_chunks(sweep, keys, values[:, g], first[:, g]) for g in groups])
+    for index in np.nonzero(results[..., -1] == MISINDEXED)[1][:1]:
+        cell = {name: value for name, value, _ in calls[index].identity}
+        raise SpecError(f"In the cell {cell}, the function that draws or trains {BAD_INDEX}")
     # Padding is not worth a second try, nor is a second stage whose first has failed.
     again = (results[..., -1] != 0) & (padded[:, None] < count) & ~first[..., -1:].any(axis=-1)
     chunk, call = np.nonzero(again.any(axis=-1))

@@ -5,7 +5,7 @@ import inspect
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +20,7 @@ from twostage_jax._options import check_function, is_number, whole_number
 from twostage_jax._tables.foreign import as_pandas
 
 Cell = Mapping[str, Any]
+Identity = tuple[tuple[str, Any, str], ...]
 
 _BYTES_PER_CELL = 4000  # its plan and its rows of the summary
 
@@ -85,8 +86,13 @@ def named_columns(
     return named
 
 
-def warn_of_idle_columns(grid: Grid, used: Iterable[str], functions: Iterable[Any]) -> None:
-    """A column that no function names is a label. Warn if it looks meant to do more."""
+def warn_of_idle_columns(
+    grid: Grid, used: Iterable[str], functions: Iterable[Any], options: Mapping[str, Any]
+) -> None:
+    """A column that no function names is a label. Warn if it looks meant to do more.
+
+    `options` holds the arguments of `simulate` that people expect a grid to vary.
+    """
     used = set(used)
     idle = [column for column in grid.table if column not in used]
     parameters = [p for f in functions for p in inspect.signature(f).parameters.values()]
@@ -99,7 +105,13 @@ def warn_of_idle_columns(grid: Grid, used: Iterable[str], functions: Iterable[An
 
     if not suspect and distinct(used) < distinct(grid.table):
         suspect = [column for column in idle if distinct([*used, column]) > distinct(used)]
-    if suspect:
+    for option in (column for column in idle if column in options):
+        if any(cell[option] != options[option] for cell in grid.cells):
+            warn(
+                f"The grid's {option!r} is only a label: every cell uses simulate's own argument, "
+                f"{option}={options[option]!r}. To compare values, call simulate once with each."
+            )
+    if suspect := [column for column in suspect if column not in options]:
         warnings.warn(
             f"No function names the grid's {listing(suspect)}, so the results do not depend on "
             "it. Add it to a signature, or correct its spelling.",
@@ -107,7 +119,7 @@ def warn_of_idle_columns(grid: Grid, used: Iterable[str], functions: Iterable[An
         )
 
 
-def identity(cell: Cell, columns: Iterable[str]) -> Hashable:
+def identity(cell: Cell, columns: Iterable[str]) -> Identity:
     """Equal for cells that agree in `columns`. 1, 1.0 and True are told apart."""
     return tuple((name, cell[name], repr(cell[name])) for name in columns)
 

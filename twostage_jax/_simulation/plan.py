@@ -1,13 +1,14 @@
 """Trace each cell's draws, bound to the spec. Cells that differ only in numbers share a trace."""
 
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from twostage_jax._errors import warn
 from twostage_jax._layout import Layout
-from twostage_jax._simulation.grid import Cell, identity
+from twostage_jax._simulation.grid import Cell, Identity, identity
 from twostage_jax._simulation.program import Draw, Program, as_program, trace_draw, with_training
 from twostage_jax._spec.binding import Bound, bind
 from twostage_jax._spec.learned import Learned, second_stage, training_data
@@ -20,7 +21,7 @@ class Call(NamedTuple):
 
     program: Program
     values: tuple[float, ...]
-    identity: Hashable
+    identity: Identity
     rows: int
 
 
@@ -60,6 +61,33 @@ class Planner:
     @property
     def learned(self) -> bool:
         return isinstance(self.spec, Learned)
+
+    def warn_if_frozen(self, cells: Sequence[Cell]) -> None:
+        """Warn of random numbers that do not come from the key, which a second trace would change.
+
+        Call this after planning, since it moves the user's generator on.
+        """
+        for cell in {self._variant(cell): cell for cell in reversed(cells)}.values():
+            key = ("frozen", self._variant(cell))
+            if key not in self.memo:
+                stages = {k: v for k, v in self.memo.items() if not isinstance(v, Program)}
+                again = replace(self, memo=stages).plan(cell)
+                pairs = zip(self.draws, self.plan(cell).calls, again.calls, strict=True)
+                changed = (d.name for d, a, b in pairs if a.program.digest != b.program.digest)
+                self.memo[key] = next(changed, None)
+            if name := self.memo[key]:
+                warn(
+                    f"{name} gives other numbers each time it is called with the same key, as it "
+                    "would with NumPy's generators. Those numbers are drawn once and shared by all "
+                    "replicates, so bias and coverage can be wrong. Draw them with jax.random and "
+                    "the key; or, if they are meant to be fixed, draw them outside the function."
+                )
+                return
+
+    def _variant(self, cell: Cell) -> Hashable:
+        """Equal for cells whose draws take the same branches, unless those depend on a size."""
+        read = {name for draw in self.draws for name in draw.columns}
+        return identity(cell, sorted(read - self.traced - {"n", "n_first"}))
 
     def plan(self, cell: Cell, large: bool = False) -> Plan:
         """In a `large` draw for true values, no correction is worth its time."""

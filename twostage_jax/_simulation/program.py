@@ -20,6 +20,7 @@ from twostage_jax._spec.learned import Learned, trained
 from twostage_jax._tables.table import Table, as_table
 from twostage_jax._tracing.analysis import largest_array, used_inputs
 from twostage_jax._tracing.digest import digest
+from twostage_jax._tracing.indices import with_index_check
 from twostage_jax._tracing.traced import Interned, Traced, fingerprint, trace
 
 
@@ -40,10 +41,12 @@ class Draw(NamedTuple):
 class Program:
     """A sweep and its `stages`, as shapes. One replicate works on about `numbers` values.
 
-    It `reads` these traced columns of the grid, in this order.
+    `prepared` is the sweep's draw as the user wrote it, without the check of its indices. It
+    `reads` these traced columns of the grid, in this order.
     """
 
     sweep: Sweep
+    prepared: Traced
     stages: tuple[Bound | Trained, ...]
     reads: tuple[str, ...]
     first_width: int
@@ -61,7 +64,7 @@ class Program:
 
     @cached_property
     def digest(self) -> str:
-        prepare = self.sweep.prepare
+        prepare = self.prepared
         functions = [stage.input.function for stage in self.stages if isinstance(stage, Bound)]
         equations = [(f.call.program.key, f.derivative_key[0].key) for f in functions]
         structure = str(prepare.program.out_tree)
@@ -133,5 +136,6 @@ def as_program(
         numbers = 8 * (largest + size)  # activations, gradients and the optimiser's state
     chunk = chunk_size(numbers)
     slots = slot_count(chunk, max(first_width, first_stage_width(widest.layout, training)))
-    sweep = Sweep(prepared, chunk, slots, learned)
-    return Program(sweep, stages, reads, first_width, largest, numbers)
+    checked = with_index_check(prepared, as_keys(np.zeros(2, np.uint32)), *np.zeros(len(reads)))
+    sweep = Sweep(checked, chunk, slots, learned)
+    return Program(sweep, prepared, stages, reads, first_width, largest, numbers)

@@ -118,6 +118,8 @@ def simulate(
         design,
         [*truth_columns, *(c for d in draws for c in d.depends_on)],
         [d.function for d in draws],
+        {"correction": correction, "df": df, "replicates": replicates, "seed": seed}
+        | {"first_rows": first_rows, "second_rows": second_rows},
     )
 
     # Everything that a trace can depend on, apart from the values that key it.
@@ -127,6 +129,7 @@ def simulate(
             spec, second, first, first_rows, second_rows, correction, design.traced, memo
         )
         request = plan_request(planner, cells, replicates, truth, truth_columns)
+        planner.warn_if_frozen(cells)
 
     held = 0 if folder else size_in_bytes({i: job.extent for i, job in enumerate(request.jobs)})
     remote = executor is not None and not isinstance(executor, ThreadPoolExecutor)

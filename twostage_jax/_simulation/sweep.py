@@ -33,6 +33,9 @@ from twostage_jax._tracing.traced import Traced
 
 _DRAWN = ("columns", "mask", "sampling", "start")
 
+MISINDEXED = -2
+"""What stands for the status of a replicate whose draw indexed past the end of an array."""
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -46,10 +49,11 @@ class Trained:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Sweep:
-    """`prepare(key, *values)` draws one sample and returns the stages bound to it.
+    """`prepare(key, *values)` draws one sample, and returns the stages bound to it and a flag.
 
-    One call fits up to `slots` chunks of `chunk` replicates on each device. `learned` says that the
-    spec's first stage is.
+    The flag is True if the draw used an index out of range, and None if it computes no index.
+    One call fits up to `slots` chunks of `chunk` replicates on each device. `learned` is True if
+    the spec's first stage is trained.
     """
 
     prepare: Traced
@@ -99,9 +103,9 @@ def run_batch(sweep: Sweep, repeats: Array, batch: Batch) -> Array:
 def _run_slots(sweep: Sweep, repeats: Array, batch: Batch) -> Array:
     program, captured = sweep.prepare.program, sweep.prepare.captured
     # The stages, with the position of each output in its place.
-    stages = jax.tree.unflatten(program.out_tree, range(program.out_tree.num_leaves))
+    stages, flag = jax.tree.unflatten(program.out_tree, range(program.out_tree.num_leaves))
     last = stages[-1]
-    drawn = jax.tree.leaves([_drawn(stage) for stage in stages])
+    drawn = jax.tree.leaves([*map(_drawn, stages), flag])
     split = hoist(program.jaxpr, len(captured), drawn)
     fixed = sweep.prepare(as_keys(batch.keys[0, 0]), *batch.values[0])  # for what no draw changes
 
@@ -114,11 +118,13 @@ def _run_slots(sweep: Sweep, repeats: Array, batch: Batch) -> Array:
     def fit(arrays: list[Array], first: Array) -> Array:
         new = {index: arrays[source] for index, source in zip(drawn, split.sources, strict=True)}
         leaves = (new.get(index, leaf) for index, leaf in enumerate(jax.tree.leaves(fixed)))
-        bound = jax.tree.unflatten(program.out_tree, leaves)
+        bound, misindexed = jax.tree.unflatten(program.out_tree, leaves)
         if isinstance(last, Trained):
-            return jnp.append(bound[-1].model, 0.0)  # a NaN in it fails the second stage
-        inputs = [replace(stage.input, quick=sweep.quick) for stage in bound]
-        return _fit(last, inputs, first, sweep.learned)
+            found = jnp.append(bound[-1].model, 0.0)  # a NaN in it fails the second stage
+        else:
+            inputs = [replace(stage.input, quick=sweep.quick) for stage in bound]
+            found = _fit(last, inputs, first, sweep.learned)
+        return found if misindexed is None else jnp.where(misindexed, MISINDEXED, found)
 
     def draw_and_fit(index: Array, results: Array) -> Array:
         keys = batch.keys[index]

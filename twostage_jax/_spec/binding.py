@@ -1,5 +1,6 @@
 """Bind one stage's function and start to a table."""
 
+import functools
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -7,15 +8,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from twostage_jax._engine.inputs import StageInput
 from twostage_jax._engine.row_function import RowFunction
 from twostage_jax._errors import SpecError
-from twostage_jax._explain import check_indices, explained
+from twostage_jax._explain import REVERSE_ONLY, check_indices, explained
 from twostage_jax._layout import Layout, flatten
 from twostage_jax._spec.loss import LossGradient
 from twostage_jax._tables.table import Table
-from twostage_jax._tracing.analysis import used_inputs
+from twostage_jax._tracing.analysis import used_inputs, uses_refs
+from twostage_jax._tracing.derivatives import is_reverse_only, with_every_derivative
 from twostage_jax._tracing.traced import trace
 
 
@@ -74,32 +77,55 @@ def bind(spec: StageSpec, table: Table, theta: Layout | None, memo: dict[Hashabl
 
 def _start(spec: StageSpec, table: Table) -> tuple[Any, Layout]:
     role, value = spec.role, spec.init
-    if callable(value):
+    if _is_function(value):
         with explained(f"{role.stage}: {role.init}", "It receives the stage's data as arrays."):
             value = _reading(table, f"{role.stage}: {role.init}", value, table.selected())
     return flatten(value, role.parameter, spec.names, spec.report, spec.ratios)
+
+
+def _is_function(init: Any) -> bool:
+    """A module of Equinox or Flax can be called too, but it is a pytree of the parameters."""
+    leaves = jax.tree.leaves(init)
+    holds_values = bool(leaves) and not any(map(callable, leaves))
+    return callable(init) and (isinstance(init, functools.partial) or not holds_values)
 
 
 def _reading(table: Table, reader: str, function: Callable[..., Any], data: Any, *rest: Any) -> Any:
     """Call a function of the table's columns, naming any column that it asks for in vain."""
     try:
         return function(data, *rest)
-    except KeyError:
-        # The key may be a parameter's instead, so see whether it is the data that lacks it.
+    except (KeyError, TypeError, AttributeError):
+        # The mistake may concern a parameter instead, so run again and watch the data.
         if isinstance(data, dict):
-            function(_Watched(data, lambda key: table.no_column(key, reader)), *rest)
+            function(_Watched(data, table, reader), *rest)
         raise
 
 
 class _Watched(dict[Hashable, Any]):
-    def __init__(
-        self, columns: dict[Hashable, Any], error: Callable[[Hashable], Exception]
-    ) -> None:
-        super().__init__(columns)
-        self.error = error
+    """A dict of columns that explains a missing key, and being used as a DataFrame."""
 
-    def __missing__(self, key: Hashable) -> Any:
-        raise self.error(key) from None
+    def __init__(self, columns: dict[Hashable, Any], table: Table, reader: str) -> None:
+        super().__init__(columns)
+        self._table, self._reader = table, reader
+
+    def __getitem__(self, key: Any) -> Any:
+        several = isinstance(key, list | np.ndarray | pd.Index)
+        if several or (isinstance(key, tuple) and key not in self):
+            raise SpecError(
+                f"{self._reader} asks for several columns at once, but it is given a dict and not "
+                f"a DataFrame. Write jnp.stack([obs[name] for name in {[*key]!r:.80}], axis=-1)."
+            ) from None
+        if key not in self:
+            raise self._table.no_column(key, self._reader) from None
+        return super().__getitem__(key)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(f"the data is a dict, which has no attribute {name!r}")
+        raise SpecError(
+            f"{self._reader} reads a column as an attribute, but it is given a dict and not a "
+            f"DataFrame. Write obs[{name!r}]."
+        ) from None
 
 
 def _row_function(
@@ -125,6 +151,12 @@ def _row_function(
     with explained(reader, context):
         whole, _ = trace(of_row, row, x, plugged)
         check_indices(reader, whole)
+        if uses_refs(whole.program.jaxpr):
+            raise SpecError(
+                f"{reader} uses a mutable array (a Ref), which JAX cannot carry through the "
+                "solver. Use x.at[i].set(value) on an ordinary array."
+            )
+        whole = with_every_derivative(whole, row, x, plugged)
         reads = used_inputs(whole.program.jaxpr)[len(whole.captured) :]
         used = tuple(index for index in range(len(row)) if reads[index])
 
@@ -134,7 +166,10 @@ def _row_function(
 
         used_row = [row[index] for index in used]
         call, _ = trace(of_used, used_row, x, plugged)
-        return RowFunction.analyse(call, used_row, x, plugged), used
+        analysed = RowFunction.analyse(call, used_row, x, plugged)
+    if is_reverse_only(analysed.derivative_key[0].jaxpr):
+        raise SpecError(f"{reader} {REVERSE_ONLY}")
+    return analysed, used
 
 
 def _flat_scores(scores: Any, role: Role, size: int) -> Any:

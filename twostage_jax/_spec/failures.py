@@ -8,6 +8,7 @@ from twostage_jax._engine.convergence import Point
 from twostage_jax._engine.stage import Stage
 from twostage_jax._engine.status import Status
 from twostage_jax._errors import DataError, SolveError, listing
+from twostage_jax._explain import BAD_INDEX
 from twostage_jax._spec.binding import Bound
 from twostage_jax._tables.table import Table
 
@@ -72,10 +73,7 @@ def _cause(stage: Bound, status: Status, point: Point) -> str:
             f"and check that {role.init} is finite and inside the valid range."
         )
     if status is Status.BAD_INDEX:
-        return (
-            f"{role.function} indexes past the end of an array in some row, where JAX would "
-            "use the last element. Codes used as indices must run from 0 to the length minus 1."
-        )
+        return f"in some row, {role.function} {BAD_INDEX}"
     if status is Status.NOT_SMOOTH:
         return f"{role.function} jumps as the parameters change. {_NOT_SMOOTH}"
     if status is Status.NOT_MINIMUM:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,16 +19,21 @@ from twostage_jax._results.inference import Inference
 from twostage_jax._results.intervals import default_df
 from twostage_jax._results.source import Source, StageSource
 from twostage_jax._spec.binding import Bound
+from twostage_jax._spec.captured import warn_if_sample_captured
 from twostage_jax._spec.failures import check_enough_units, raise_if_failed
 from twostage_jax._spec.running import own_copies, run_engine
 from twostage_jax._tables.missing import (
+    Remedy,
     check_mask,
+    has_missing,
     rows_in_use,
     rows_to_drop,
     with_gaps_filled,
     without,
 )
 from twostage_jax._tables.table import Table
+
+_ROWS_OPTIONS = ("first_rows", "second_rows")
 
 
 class Checked(NamedTuple):
@@ -47,14 +53,15 @@ def check_rows(
         is not np
     ):
         raise SpecError("fit cannot run under jit, vmap or grad. Use solve there.")
-    for table, option in zip(tables, ("first_rows", "second_rows"), strict=False):
+    for table, option in zip(tables, _ROWS_OPTIONS, strict=False):
         check_mask(table, option)
-    advice = " To skip them in this stage alone, use first_rows= or second_rows=." if shared else ""
     stand_ins = [with_gaps_filled(table) for table in tables]
     stages = bind(*stand_ins)
     drops = [
-        rows_to_drop(table, stage.used, stage.role.stage, missing, advice)
-        for table, stage in zip(tables, stages, strict=True)
+        rows_to_drop(table, stage.used, stage.role.stage, missing, remedy)
+        for table, stage, remedy in zip(
+            tables, stages, _remedies(tables, stages, shared), strict=True
+        )
     ]
     if shared:
         drops = [np.logical_or.reduce(drops)] * len(drops)
@@ -67,7 +74,28 @@ def check_rows(
         design.check(rows, f"{name}: {after.name}")
         check_enough_units(name, design.units(rows), design.unit_name, len(stage.layout.labels))
         checked.append(Checked(stage, after, design.count(rows_in_use(before) & ~rows)))
+        warn_if_sample_captured(stage, tables)
     return checked
+
+
+def _remedies(tables: Sequence[Table], stages: Sequence[Bound], shared: bool) -> list[Remedy]:
+    """For each stage, what to say of its incomplete rows if the other stage could use them."""
+
+    def remedy(own: int, rows: np.ndarray) -> str | None:
+        if not shared:
+            return None
+        other = tables[1 - own]
+        usable = rows_in_use(other) & ~has_missing(other, stages[1 - own].used)
+        if not (rows & usable).any():
+            return None
+        function, option = stages[own].role.function, _ROWS_OPTIONS[own]
+        return (
+            f"Only {function} reads those values. To keep the rows in the other stage, pass "
+            f'{option}= with True for the complete rows; missing="drop" would leave them out of '
+            "both stages."
+        )
+
+    return [partial(remedy, index) for index in range(len(stages))]
 
 
 def fit_one_stage(stage: Checked, df: float | None) -> Fit:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from twostage_jax._errors import DataError, SolveError, SpecError
-from twostage_jax._explain import check_indices, explained
+from twostage_jax._explain import check_indices, explained, run_checked
 from twostage_jax._layout import Layout, as_labels, flatten
 from twostage_jax._options import check_fit_options, check_function, whole_number
 from twostage_jax._results.fit import Fit
@@ -19,8 +19,7 @@ from twostage_jax._tables.missing import rows_to_drop, without
 from twostage_jax._tables.sample import bare
 from twostage_jax._tables.table import Table, as_table
 from twostage_jax._tracing.analysis import used_inputs
-from twostage_jax._tracing.compiled import call_compiled
-from twostage_jax._tracing.traced import Traced, trace
+from twostage_jax._tracing.traced import trace
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,12 +141,12 @@ def _train_on(spec: Learned, table: Table, seed: int, missing: str) -> tuple[Any
 
     program, _ = trace(vector, key, training_data(table))
     reads = used_inputs(program.program.jaxpr)[len(program.captured) + 1 :]
-    drop = rows_to_drop(table, np.flatnonzero(reads).tolist(), FIRST.stage, missing, "")
+    drop = rows_to_drop(table, np.flatnonzero(reads).tolist(), FIRST.stage, missing)
     data = training_data(without(table, drop))
     if drop.any():
         program, _ = trace(vector, key, data)
     check_indices(f"{FIRST.stage}: train", program)
-    flat = np.asarray(call_compiled(Traced.__call__, program, key, data))
+    flat = np.asarray(run_checked(f"{FIRST.stage}: train", program, key, data))
     if not np.isfinite(flat).all():
         raise SolveError(
             f"{FIRST.stage}: train returned a model that holds NaN or infinity. If it descends a "

@@ -1,6 +1,6 @@
 """Gaps and infinities in the columns that a stage reads."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,16 +10,23 @@ from twostage_jax._errors import DataError
 from twostage_jax._tables.sample import Design
 from twostage_jax._tables.table import Table
 
+Remedy = Callable[[np.ndarray], str | None]
+"""Given the incomplete rows, it returns better advice than to drop them, if there is any."""
+
 
 def incomplete_rows(
-    gaps: Mapping[Any, np.ndarray], size: int, subject: str, missing: str, advice: str = ""
+    gaps: Mapping[Any, np.ndarray],
+    size: int,
+    subject: str,
+    missing: str,
+    remedy: Remedy = lambda rows: None,
 ) -> Any:
-    """The rows with a gap in any column, which are an error unless `missing` is "drop"."""
+    """The rows with a missing value in any column. They are an error unless `missing` drops."""
     rows = np.logical_or.reduce([np.zeros(size, bool), *gaps.values()])
     if rows.any() and missing != "drop":
         raise DataError(
             f"{subject} has missing values in {rows.sum()} of {size} rows ({_counts(gaps)}). "
-            f'Fill them in, or pass missing="drop" to leave those rows out.{advice}'
+            + (remedy(rows) or 'Fill them in, or pass missing="drop" to leave those rows out.')
         )
     if rows.all():
         raise DataError(f"{subject} has no complete rows: values are missing ({_counts(gaps)}).")
@@ -33,19 +40,35 @@ def refuse_infinite(infinite: Mapping[Any, np.ndarray], subject: str) -> None:
         )
 
 
-def rows_to_drop(table: Table, used: Sequence[int], stage: str, missing: str, advice: str) -> Any:
+def rows_to_drop(
+    table: Table, used: Sequence[int], stage: str, missing: str, remedy: Remedy = lambda rows: None
+) -> Any:
     """Check the `used` columns on the rows in use, and return the incomplete rows."""
     in_use = rows_in_use(table)
     subject = f"{stage}: {table.name}"
 
     def flagged(test: Any) -> dict[str, Any]:
-        flags = {table.labels[i]: test(np.asarray(table.columns[i])) for i in used}
-        return {k: v.any(axis=tuple(range(1, v.ndim)))[in_use] for k, v in flags.items()}
+        return {table.labels[i]: _by_row(test, table.columns[i])[in_use] for i in used}
+
+    def among_all(rows: np.ndarray) -> np.ndarray:
+        restored = np.zeros(table.size, bool)
+        restored[in_use] = rows
+        return restored
 
     refuse_infinite(flagged(np.isinf), subject)
-    drop = np.zeros(table.size, bool)
-    drop[in_use] = incomplete_rows(flagged(np.isnan), in_use.sum(), subject, missing, advice)
-    return drop
+    gaps, size = flagged(np.isnan), in_use.sum()
+    return among_all(incomplete_rows(gaps, size, subject, missing, lambda r: remedy(among_all(r))))
+
+
+def has_missing(table: Table, used: Sequence[int]) -> np.ndarray:
+    """True for each row with a missing value in one of the `used` columns."""
+    found = (_by_row(np.isnan, table.columns[index]) for index in used)
+    return np.logical_or.reduce([np.zeros(table.size, bool), *found])
+
+
+def _by_row(test: Any, column: Any) -> np.ndarray:
+    flags = test(np.asarray(column))
+    return flags.any(axis=tuple(range(1, flags.ndim)))
 
 
 def check_mask(table: Table, option: str) -> None:

@@ -4,11 +4,9 @@ import math
 from collections.abc import Container, Iterator, Sequence
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
-
-_STEP_FUNCTIONS = frozenset({"sign", "floor", "ceil", "round", "rem", "sort"})
 
 
 def used_inputs(jaxpr: Jaxpr) -> list[bool]:
@@ -16,15 +14,9 @@ def used_inputs(jaxpr: Jaxpr) -> list[bool]:
     return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1]
 
 
-def may_jump(jaxpr: Jaxpr, varying: Sequence[bool]) -> bool:
-    """Whether a comparison, a rounding or another step function is applied to varying inputs."""
-    tainted = {var for var, varies in zip(jaxpr.invars, varying, strict=True) if varies}
-    for eqn in jaxpr.eqns:
-        if any(is_among(var, tainted) for var in eqn.invars):
-            tainted.update(eqn.outvars)
-            if any(map(_is_step, nested_equations([eqn]))):
-                return True
-    return False
+def pruned(jaxpr: Jaxpr) -> Jaxpr:
+    """The same function without the work that no output needs."""
+    return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
 
 
 def largest_array(jaxpr: Jaxpr) -> int:
@@ -52,13 +44,34 @@ def is_among(var: object, variables: Container[object]) -> bool:
     return not isinstance(var, Literal) and var in variables  # literals are not hashable
 
 
-def _is_step(eqn: JaxprEqn) -> bool:
-    def has_floats(variables: Sequence[object]) -> bool:
-        dtypes = (getattr(getattr(var, "aval", None), "dtype", bool) for var in variables)
-        return any(jnp.issubdtype(dtype, jnp.floating) for dtype in dtypes)
+def has_effects(eqn: JaxprEqn) -> bool:
+    """Whether it does more than give its outputs, as a write to a `Ref` or a callback does."""
+    return any(each.effects for each in nested_equations([eqn]))
 
-    discretises = has_floats(eqn.invars) and bool(eqn.outvars) and not has_floats(eqn.outvars)
-    return discretises or eqn.primitive.name in _STEP_FUNCTIONS
+
+def uses_refs(jaxpr: Jaxpr) -> bool:
+    """Whether it reads or writes a mutable array."""
+    names = (eqn.primitive.name for eqn in nested_equations(jaxpr.eqns))
+    return not {"get", "swap", "addupdate"}.isdisjoint(names)
+
+
+def constants(jaxpr: Jaxpr) -> Iterator[Any]:
+    """The arrays that are held inside the function, such as those captured under an inner `jit`."""
+    for eqn in nested_equations(jaxpr.eqns):
+        yield from (var.val for var in eqn.invars if isinstance(var, Literal) and shape_of(var))
+        for value in jax.tree.leaves(eqn.params):
+            yield from getattr(value, "consts", ())
+
+
+def only_indexed(jaxpr: Jaxpr) -> set[tuple[int, ...]]:
+    """The shapes of the arrays that are looked up in, but never enter any other computation."""
+    indexed, used = set[tuple[int, ...]](), set[tuple[int, ...]]()
+    for eqn in nested_equations(jaxpr.eqns):
+        if eqn.primitive.name not in ("jit", "convert_element_type", "device_put"):
+            first = eqn.primitive.name in ("gather", "dynamic_slice")
+            indexed.update(map(shape_of, eqn.invars[:first]))
+            used.update(map(shape_of, eqn.invars[first:]))
+    return indexed - used
 
 
 def shape_of(var: object) -> tuple[int, ...]:

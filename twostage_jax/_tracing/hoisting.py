@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from jax.extend.core import Jaxpr
 
-from twostage_jax._tracing.analysis import is_among, rewired
+from twostage_jax._tracing.analysis import has_effects, is_among, rewired
 
 
 class Hoisted(NamedTuple):
@@ -27,7 +27,8 @@ def hoist(jaxpr: Jaxpr, position: int, outputs: Sequence[int]) -> Hoisted:
     early, late = {jaxpr.invars[position]}, set(jaxpr.invars[position + 1 :])
     early_eqns, late_eqns = [], []
     for eqn in jaxpr.eqns:
-        if any(is_among(var, late) for var in eqn.invars):
+        # Effects have an order that their inputs do not show, so they all stay together.
+        if has_effects(eqn) or any(is_among(var, late) for var in eqn.invars):
             late.update(eqn.outvars)
             late_eqns.append(eqn)
             continue
