@@ -39,6 +39,13 @@ def test_columns_and_grids(table, column):
     assert simulate(grid=table(GRID)).summary().equals(simulate().summary())
 
 
+@pytest.mark.parametrize("table", [pl.DataFrame, pa.table])
+def test_long_cluster_labels_beside_a_null_stay_distinct(table):
+    data = table({"y": [1, None, 3, 8], "id": [10**17, None, 10**17 + 1, 10**17 + 2]})
+    fit = ts.m_estimate(lambda obs, m: obs["y"] - m, 0.0, ts.Sample(data, "id"), missing="drop")
+    assert fit.influence().index.tolist() == [10**17, 10**17 + 1, 10**17 + 2]
+
+
 def test_a_stray_cell_that_pandas_read_as_text_is_reported():
     trial = TABLE.assign(age=changed(TABLE.astype({"age": str}), "age", 7, "4O")["age"])
     with pytest.warns(UserWarning, match="'4O' in row 7"), pytest.raises(ts.DataError):

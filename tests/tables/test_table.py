@@ -8,6 +8,7 @@ import pytest
 
 import twostage_jax as ts
 from tests.models import assert_same_fit
+from twostage_jax._tables.table import as_table
 
 SPEC = ts.TwoStage(lambda obs, t: obs["x"] - t, lambda obs, b, t: obs["y"] - t - b, 0.0, 0.0)
 X, Y = np.array([1, 4, 2, 8, 5, 7]), np.array([3, 1, 4, 1, 5, 9])
@@ -117,6 +118,15 @@ def test_series_whose_indexes_disagree():
     with pytest.raises(ts.DataError, match="different indexes"):
         SPEC.fit({"x": x, "y": y}, first_rows=(x > 1)[::-1])
     assert SPEC.fit({"x": x, "y": y.set_axis(range(10, 16))}).beta == pytest.approx(np.mean(Y - X))
+
+
+@pytest.mark.parametrize("index", [range(1, 7), range(-2, 4), [0, 1, 3, 4, 5, 6]])
+def test_a_label_on_different_rows_warns(index):
+    x, y = pd.Series(X), pd.Series(Y, index)
+    with pytest.warns(UserWarning, match="same label on different rows.*matched by position"):
+        assert SPEC.fit({"x": x, "y": y}).beta == pytest.approx(np.mean(Y - X))
+    with pytest.warns(UserWarning, match="data and its weights have different indexes"):
+        as_table(ts.Sample({"x": x}, weights=y), "data")
 
 
 def test_a_gap_in_a_mask_fails_solve():

@@ -8,10 +8,12 @@ import jax
 import numpy as np
 import pandas as pd
 
-from twostage_jax._errors import DataError
+from twostage_jax._errors import DataError, warn
 from twostage_jax._layout import is_number_list
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
+_EXACT = 2**53
+"""float64 holds every whole number up to this one."""
 
 
 def indexes_of(data: Any) -> tuple[pd.Index, ...]:
@@ -25,17 +27,61 @@ def indexes_of(data: Any) -> tuple[pd.Index, ...]:
 
 def check_aligned(indexes: Sequence[pd.Index], subject: str) -> None:
     """Rows are matched by position, which is wrong if the indexes say otherwise."""
-    for first, second in itertools.combinations(indexes, 2):
-        if not (first.equals(second) or _unrelated(first, second) or _unrelated(second, first)):
+    pairs = [(a, b) for a, b in itertools.combinations(indexes, 2) if not a.equals(b)]
+    for first, second in pairs:
+        if not (_renumbers(first, second) or _renumbers(second, first)):
             raise DataError(
                 f"{subject} have different indexes, so their rows may not line up. Reindex them, "
                 "or use .to_numpy() to match rows by position."
             )
+    if any(_displaced(first, second) for first, second in pairs):
+        warn(
+            f"{subject} have different indexes, with the same label on different rows. They are "
+            "matched by position. If that is right, say so with .to_numpy(); if not, reindex them."
+        )
 
 
-def _unrelated(default: pd.Index, other: pd.Index) -> bool:
-    """A default index says nothing about an index of other labels, such as a filtered table's."""
+def _renumbers(default: pd.Index, other: pd.Index) -> bool:
+    """True if `default` could be the rows of `other`, such as a filtered table, numbered afresh."""
     return default.equals(pd.RangeIndex(len(default))) and not other.isin(default).all()
+
+
+def _displaced(first: pd.Index, second: pd.Index) -> bool:
+    """True if a label stands at different positions in the two, as after a shift."""
+    if not (first.dtype.kind in "iuf" and second.dtype.kind in "iuf" and len(first) == len(second)):
+        return False
+    labels = [index.to_numpy(np.float64, na_value=np.nan) for index in (first, second)]
+    return bool(np.any(np.isin(*labels) & (labels[0] != labels[1])))
+
+
+def missing_values(column: pd.Series | pd.Index) -> np.ndarray:
+    """True in each row without a value. Nullable and Arrow columns can hold NaN beside nulls."""
+    if column.dtype.kind == "f":
+        return np.isnan(column.to_numpy(np.float64, na_value=np.nan))
+    return np.asarray(column.isna())
+
+
+def has_long_integers(values: Any) -> bool:
+    """True if an array of whole numbers, none of them missing, has one that float64 would round."""
+    is_whole = values.dtype.kind in "iuO" and len(values) > 0
+    return is_whole and max(values.max(), -int(values.min())) > _EXACT
+
+
+def would_round(column: pd.Series | pd.Index) -> bool:
+    """True if a column has floats so large that neighbouring whole numbers are stored alike."""
+    if column.dtype.kind != "f":
+        return False
+    sizes = np.abs(column.to_numpy(np.float64, na_value=np.nan))
+    limit = 2**24 if column.dtype.itemsize == 4 else _EXACT
+    return bool(np.any((sizes >= limit) & (sizes < np.inf)))
+
+
+def warn_if_rounded(labels: pd.Series | pd.Index, subject: str) -> None:
+    if would_round(labels):
+        warn(
+            f"{subject} has labels too long for the floats that hold them, so different labels "
+            'may have become one. Read the column as text or with dtype "Int64".'
+        )
 
 
 def holds_numbers(column: pd.Series) -> bool:

@@ -1,5 +1,6 @@
 """The columns of a DataFrame that a recipe needs, checked and in plain types."""
 
+import math
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Number
@@ -10,7 +11,12 @@ import numpy as np
 import pandas as pd
 
 from twostage_jax._errors import DataError, listing, suggestion, warn
-from twostage_jax._tables.columns import holds_numbers
+from twostage_jax._tables.columns import (
+    has_long_integers,
+    holds_numbers,
+    missing_values,
+    warn_if_rounded,
+)
 from twostage_jax._tables.missing import incomplete_rows, refuse_all_zero, refuse_infinite
 from twostage_jax._tables.sample import Design, Sample, read_design
 
@@ -140,7 +146,7 @@ def as_frame(
     rows = {name: _plain(data[name][complete], subject).reset_index(drop=True) for name in gaps}
     numeric = {name: column for name, column in rows.items() if holds_numbers(column)}
     refuse_infinite(
-        {name: np.isinf(column.to_numpy()) for name, column in numeric.items()}, subject
+        {name: np.isinf(column.to_numpy(float)) for name, column in numeric.items()}, subject
     )
     table = pd.DataFrame(rows, pd.RangeIndex(complete.sum()))
     return Frame(subject, table, complete, design, data.index)
@@ -151,7 +157,7 @@ def gaps_in(data: pd.DataFrame, name: Hashable, subject: str) -> np.ndarray:
         raise DataError(f"{subject} has no column {name!r}. {suggestion(name, data.columns)}")
     if not isinstance(data[name], pd.Series):
         raise DataError(f"{subject} has more than one column called {name!r}. Rename them.")
-    return data[name].isna().to_numpy()
+    return missing_values(data[name])
 
 
 def conform(rows: Frame, reference: Frame, names: Sequence[str], factors: Collection[str]) -> Frame:
@@ -169,8 +175,8 @@ def conform(rows: Frame, reference: Frame, names: Sequence[str], factors: Collec
                 f"holds {kinds[1]} there. Give the column the same type in both."
             )
         if name in factors or not holds_numbers(model):
-            known = levels(model)
-            if unseen := [level for level in levels(column) if level not in set(known)]:
+            known = dict.fromkeys(levels(model))
+            if unseen := [level for level in levels(column) if level not in known]:
                 raise DataError(
                     f"{rows.subject} has levels of {name!r} that the first stage never saw: "
                     f"{listing(unseen)}. It knows {listing(known)}. Merge or relabel the levels."
@@ -181,6 +187,7 @@ def conform(rows: Frame, reference: Frame, names: Sequence[str], factors: Collec
 
 def levels(column: pd.Series) -> list[Any]:
     """The values that occur, as Python objects, in a stable order."""
+    warn_if_rounded(column, f"Column {column.name!r}")
     return sorted(column.drop_duplicates().tolist(), key=lambda v: (isinstance(v, str), v))
 
 
@@ -204,14 +211,31 @@ def _warn_if_numbers(text: pd.Series, subject: str) -> None:
         )
 
 
+def _plain_numbers(column: pd.Series) -> pd.Series:
+    """Long whole numbers keep every digit, whatever type they came in: they may be identifiers."""
+    kind = pd.api.types.infer_dtype(column)
+    if kind in ("decimal", "mixed-integer-float") and all(map(_is_whole, column)):
+        whole = pd.Series([*map(int, column)], column.index, dtype=object, name=column.name)
+        column, kind = (whole, "integer") if has_long_integers(whole) else (column, kind)
+    if kind != "integer":
+        return column.astype(bool if kind == "boolean" else np.float64)
+    fits = int(column.min()) >= -(2**63) and int(column.max()) < 2**63
+    return column.astype(np.int64 if fits else object)
+
+
+def _is_whole(number: Any) -> bool:
+    return math.isfinite(number) and number == int(number)
+
+
 def _plain(column: pd.Series, subject: str) -> pd.Series:
-    """bool, int64, float64, text, or a categorical with no unused level."""
+    """bool, whole numbers, float64, text, or a categorical with no unused level."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
     if holds_numbers(column):
-        kind = pd.api.types.infer_dtype(column)
-        return column.astype({"boolean": bool, "integer": np.int64}.get(kind, np.float64))
+        return _plain_numbers(column)
     values = column.astype(object)
+    if pd.api.types.infer_dtype(values) == "decimal":
+        return _plain_numbers(values)
     is_text = values.map(lambda value: isinstance(value, str)).to_numpy(bool)
     if is_text.all():
         _warn_if_numbers(values, subject)

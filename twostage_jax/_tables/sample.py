@@ -12,8 +12,14 @@ import pandas as pd
 from twostage_jax._engine.sampling import Sampling
 from twostage_jax._errors import DataError, suggestion
 from twostage_jax._layout import array_module
-from twostage_jax._tables.columns import check_aligned, indexes_of, to_float
-from twostage_jax._tables.foreign import as_pandas
+from twostage_jax._tables.columns import (
+    check_aligned,
+    indexes_of,
+    missing_values,
+    to_float,
+    warn_if_rounded,
+)
+from twostage_jax._tables.foreign import as_pandas, exact_labels
 
 OPTIONS = ("cluster", "weights", "frequencies")
 
@@ -184,14 +190,17 @@ def _numbers(values: Any, option: str, name: str) -> Any:
 
 def _codes(cluster: Any, name: str) -> tuple[np.ndarray, pd.Index]:
     """Number the labels as they appear. Blank text and infinity count as missing."""
-    column = pd.Series(np.asarray(cluster) if isinstance(cluster, jax.Array) else cluster)
+    column = exact_labels(np.asarray(cluster) if isinstance(cluster, jax.Array) else cluster)
     try:
         codes, labels = column.factorize()
     except TypeError:
         raise DataError(f"{name} needs one number or text in each row of cluster=.") from None
     if isinstance(labels, pd.CategoricalIndex):
         labels = pd.Index(labels.tolist(), tupleize_cols=False)
-    blank = np.array(labels.isin([np.inf, -np.inf]))
+    warn_if_rounded(labels, f"{name}, in cluster=,")
+    blank = np.array(missing_values(labels))
+    if labels.dtype.kind in "fO":
+        blank |= labels.astype(object).isin([np.inf, -np.inf])
     if labels.dtype.kind == "O":
         blank |= np.array([isinstance(label, str) and not label.strip() for label in labels], bool)
     renumbered = np.append(np.where(blank, -1, np.cumsum(~blank) - 1), -1)
