@@ -27,7 +27,7 @@ nav:
   - Your own estimator: [specs.md, variances.md, choosing.md, inference.md, first-stage.md, migrating.md]
   - Trials: [trial-guide.md, procova.md, learned.md, planning.md]
   - Other estimators:
-      [recipes.md, augmented.md, ipw.md, gformula.md, aipw.md, ipw-missing.md, calibration.md, tsls.md]
+      [recipes.md, formulas.md, augmented.md, ipw.md, gformula.md, aipw.md, ipw-missing.md, calibration.md, tsls.md]
   - Simulation: [simulation.md, scale.md, paper.md]
   - Tools: [files.md, command-line.md, plots.md]
   - Reference: [troubleshooting.md, solver.md, benchmarks.md, api.md, contributing.md]
