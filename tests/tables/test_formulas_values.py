@@ -32,6 +32,7 @@ U, V = 1.0 * (X > 0), 1.0 * (Z > 0)
         ("I(k.astype(int) & 2)", 2 * (K >= 2)),
         ("I(k.astype(int) ** 45)", (1.0 * K) ** 45),
         ("I(x.map(lambda value: value**2))", X**2),
+        ("I(g.astype(object).where(g == 'a', 3).where(g != 'a', 1))", 3 - 2 * (TABLE["g"] == "a")),
         ("exp10(x)", 10**X),
         ("exp2(x) : log10(k + 1) : log2(k + 2)", 2**X * np.log10(K + 1) * np.log2(K + 2)),
     ],
@@ -98,6 +99,16 @@ def test_levels_of_computed_factors(term, levels):
 def test_code_that_would_mislead_is_refused(term, message):
     with pytest.raises(ts.TwoStageError, match=message):
         encoded(term)
+
+
+@pytest.mark.parametrize("term", ["I(g == 1)", "I('1' != k)", "I(old == 'True')", "I(kind == 0)"])
+def test_text_compared_with_a_number_warns(term):
+    with pytest.warns(UserWarning, match="compares text with numbers"):
+        encoded(term, TABLE.assign(kind=TABLE["g"].astype("category")))
+
+
+def test_a_long_sum_of_items():
+    assert_allclose(values(f"I({' + '.join(['x'] * 250)})"), 250 * X)
 
 
 def test_a_count_as_a_condition_warns():

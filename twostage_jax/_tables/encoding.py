@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from twostage_jax._errors import DataError, SpecError
+from twostage_jax._errors import DataError, SpecError, warn
 from twostage_jax._tables.columns import has_long_integers, holds_numbers
 from twostage_jax._tables.evaluation import State
 from twostage_jax._tables.formulas import Side
@@ -85,6 +85,7 @@ def _encoded(side: Side, first: Frame, others: Sequence[Frame], is_outcome: bool
         _refuse_non_finite(matrix, subject)
     if len(tables) > 1 and not all(part.is_column for part in side.expressions.values()):
         _refuse_relearning(matrices, reused(pd.concat(tables, ignore_index=True), subjects[-1]))
+    _warn_of_single_levels(side, factors)
     return _distinct(learned.names, [matrix.values for matrix in matrices[: len(frames)]], side)
 
 
@@ -106,6 +107,17 @@ def _check_predictors(side: Side, factors: "Factors", frame: Frame) -> None:
     labels = {key: column for key, column in found.items() if column is not None}
     widths = {key: factors.width(key) for key in found if key not in labels}
     check_levels(side.terms, labels, widths, frame)
+
+
+def _warn_of_single_levels(side: Side, factors: "Factors") -> None:
+    for key in side.expressions:
+        labels = factors.labels(key)
+        # The first rows nearly always settle it, and a long column is then not read.
+        if labels is not None and labels.head(100).nunique() == 1 and labels.nunique() == 1:
+            warn(
+                f"{factors.subject} has only the level {labels.head(1).item()!r} of the factor "
+                f"{key}, so it has no contrast to estimate. Remove it from the formula."
+            )
 
 
 def _refuse_relearning(matrices: Sequence["Matrix"], pooled: "Matrix") -> None:

@@ -5,7 +5,6 @@ NumPy's own rules differ: True + True is True, `~1` is -2, `3 ^ 2` is 1, and int
 
 import ast
 import builtins
-import copy
 import functools
 import itertools
 import operator
@@ -45,7 +44,7 @@ def evaluate(
     """Compute a factor. Its transforms reuse `state`, and add to it what they have yet to learn."""
     if expression.is_column:
         return columns[next(iter(expression.columns.values()))]
-    tree = ast.Expression(_Redirect().visit(copy.deepcopy(expression.tree)))
+    tree = ast.Expression(_redirected(expression.tree))
     functions = {**vars(builtins), **transforms}
     scope = {FUNCTION + name: function for name, function in functions.items()}
     scope |= {
@@ -56,38 +55,44 @@ def evaluate(
     return eval(compile(ast.fix_missing_locations(tree), "<formula>", "eval"), scope)
 
 
-class _Redirect(ast.NodeTransformer):
-    """Turns operators and calls into calls of the methods of `_Rules`."""
+def _redirected(tree: ast.expr) -> ast.expr:
+    """A copy of the syntax that goes through `_Rules`. A long sum is too deep for recursion."""
+    done: dict[ast.AST, Any] = {}
 
-    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        self.generic_visit(node)
-        name = type(node.op).__name__
-        rule = "logic" if name in _LOGIC else "arithmetic" if name in _ARITHMETIC else None
-        return _rule(rule, ast.Constant(name), node.left, node.right) if rule else node
+    def replaced(part: Any) -> Any:
+        if isinstance(part, list):
+            return [*map(replaced, part)]
+        return done[part] if isinstance(part, ast.AST) else part
 
-    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
-        self.generic_visit(node)
-        if isinstance(node.op, ast.Invert | ast.Not):
-            return _rule("negation", node.operand)
-        return _rule("arithmetic", ast.Constant(type(node.op).__name__), node.operand)
+    for node in reversed([*ast.walk(tree)]):
+        fields = {name: replaced(part) for name, part in ast.iter_fields(node)}
+        done[node] = _through_rules(type(node)(**fields))
+    return done[tree]
 
-    def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
-        self.generic_visit(node)
-        return _rule("every" if isinstance(node.op, ast.And) else "some", *node.values)
 
-    def visit_Compare(self, node: ast.Compare) -> ast.AST:
-        self.generic_visit(node)
-        pairs = zip(node.ops, itertools.pairwise([node.left, *node.comparators]), strict=True)
-        links = [ast.Compare(left, [op], [right]) for op, (left, right) in pairs]
-        return _rule("every", *links) if links[1:] else node
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        self.generic_visit(node)
-        if isinstance(node.func, ast.Attribute) and node.func.attr in _ARITHMETIC_METHODS:
-            node.func.value = _rule("real", node.func.value)
-        call = _rule("call", node.func, *node.args)
-        call.keywords = node.keywords
-        return call
+def _through_rules(node: ast.AST) -> ast.AST:
+    """An operator or a call as a call of the method of `_Rules` that gives its meaning."""
+    match node:
+        case ast.BinOp(left, op, right) if (name := type(op).__name__) in (*_LOGIC, *_ARITHMETIC):
+            return _rule(
+                "logic" if name in _LOGIC else "arithmetic", ast.Constant(name), left, right
+            )
+        case ast.UnaryOp(ast.Invert() | ast.Not(), operand):
+            return _rule("negation", operand)
+        case ast.UnaryOp(sign, operand):
+            return _rule("arithmetic", ast.Constant(type(sign).__name__), operand)
+        case ast.BoolOp(word, values):
+            return _rule("every" if isinstance(word, ast.And) else "some", *values)
+        case ast.Compare(left, [ast.Eq() | ast.NotEq() as test], [right]):
+            return _rule("equality", ast.Constant(isinstance(test, ast.Eq)), left, right)
+        case ast.Compare(left, tests, others) if len(tests) > 1:
+            links = zip(tests, itertools.pairwise([left, *others]), strict=True)
+            return _rule("every", *(ast.Compare(a, [test], [b]) for test, (a, b) in links))
+        case ast.Attribute(owner, method, context) if method in _ARITHMETIC_METHODS:
+            return ast.Attribute(_rule("real", owner), method, context)
+        case ast.Call(function, arguments, keywords):
+            return ast.Call(_rule("call").func, [function, *arguments], keywords)
+    return node
 
 
 def _rule(name: str, *arguments: ast.expr) -> ast.Call:
@@ -124,6 +129,14 @@ class _Rules:
 
     def arithmetic(self, name: str, *operands: Any) -> Any:
         return _calculate(_ARITHMETIC[name], *operands)
+
+    def equality(self, equal: bool, left: Any, right: Any) -> Any:
+        if {_content(left), _content(right)} == {"text", "numbers"}:
+            warn(
+                f"{self.label} compares text with numbers, which are never equal. Put quotes "
+                "around a label, and none around a number."
+            )
+        return left == right if equal else left != right
 
     def logic(self, name: str, left: Any, right: Any) -> Any:
         if name == "BitXor" and not all(np.ndim(v) and _is_binary(v) for v in (left, right)):
@@ -171,6 +184,16 @@ def _kind(value: Any) -> str:
     if isinstance(value, int | float):
         return np.asarray(value).dtype.kind
     return value.dtype.kind if isinstance(value, pd.Series | np.ndarray | np.generic) else "O"
+
+
+def _content(value: Any) -> str | None:
+    """Whether a column or a constant holds "text" or "numbers", if it is one of those."""
+    if isinstance(getattr(value, "dtype", None), pd.CategoricalDtype):
+        value = value.dtype.categories.to_series()
+    if _kind(value) in "biuf":
+        return "numbers"
+    is_text = isinstance(value, pd.Series) and pd.api.types.infer_dtype(value) == "string"
+    return "text" if is_text or isinstance(value, str) else None
 
 
 def _number(value: Any) -> Any:

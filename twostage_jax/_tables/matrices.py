@@ -27,6 +27,8 @@ from twostage_jax._tables.transforms import TRANSFORMS
 # levels that start with two underscores. A mark in each name, removed afterwards, prevents both.
 _MARK = re.compile("\0[0-9]*\0")
 
+_BOXED_NUMBERS = ("integer", "floating", "mixed-integer-float")
+
 
 class Matrix(NamedTuple):
     """Columns with their names, which may repeat, and the formulaic spec that encodes others."""
@@ -116,7 +118,8 @@ def _typed(value: Any, index: pd.Index) -> Any:
         return _with_every_level(FactorValues(labels, metadata=value.__formulaic_metadata__))
     if isinstance(value, FactorValues) or not hasattr(value, "dtype"):
         return value
-    if value.dtype.kind in "biuf":
+    boxed = value.dtype == object and pd.api.types.infer_dtype(value) in _BOXED_NUMBERS
+    if boxed or value.dtype.kind in "biuf":
         return value.astype(np.float64)
     if value.dtype.kind in "OUT" and value.ndim == 1:
         return _with_every_level(TRANSFORMS["C"](pd.Series(value, index)))

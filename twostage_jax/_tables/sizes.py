@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from twostage_jax._errors import DataError, warn
+from twostage_jax._errors import DataError
 from twostage_jax._memory import check_memory
 from twostage_jax._tables.columns import warn_if_rounded
 from twostage_jax._tables.frames import Frame
@@ -40,11 +40,6 @@ def check_levels(
         counts[key] = len(levels)
         warn_if_rounded(levels, f"{frame.subject}, in the factor {key},")
         _refuse_identifier(f"the factor {key}", codes[key], frame, exact=True)
-        if len(levels) == 1 and size > 1:
-            warn(
-                f"{frame.subject} has only the level {levels.tolist()[0]!r} of the factor {key}, "
-                "so it has no contrast to estimate. Remove it from the formula."
-            )
     reduced = {**widths, **{key: max(count - 1, 1) for key, count in counts.items()}}
     total, involving = 0, Counter[str]()
     for term in terms:
