@@ -51,12 +51,20 @@ class Point(NamedTuple):
     @property
     def magnitude(self) -> Array:
         """The size of the terms that cancel in each equation, which sets its rounding error."""
-        return dot(jnp.abs(self.linear.jacobian), jnp.abs(self.x))
+        return dot(abs(self.linear.jacobian), abs(self.x))
 
     @property
     def fits_exactly(self) -> Array:
         """Which equations have scores of zero in every row, up to rounding."""
         return self.scale <= 1e-10 * self.magnitude
+
+    @property
+    def is_saddle(self) -> Array:
+        """True if the Jacobian is a Hessian, being symmetric, and is shown not to be definite."""
+        jacobian = self.linear.jacobian
+        # Each of these products is at least 1 for a definite matrix, whatever the units.
+        products = jacobian.diagonal() * self.linear.inverse.diagonal()
+        return self.linear.symmetric & (products < 1 - 1e-6).any()
 
     @property
     def error(self) -> Array:
@@ -80,8 +88,12 @@ def judge(
     # Rounding in a score moves the root as noise in the data does, in proportion to their sizes.
     share = ratio(dot(jnp.abs(linear.inverse), rounding), spread)
     step_rounding = share * point.se * jnp.sqrt(n) + 4 * EPS * (spread + jnp.abs(x))
+    # The mean of a group of zeros picks up rounding error from the other equations, and its scores
+    # are then that error and nothing else. Only its step can be judged.
+    silent = scale <= dot(jnp.abs(linear.jacobian), 1e-12 * point.se + step_rounding)
+    beyond = jnp.where(silent, 0.0, jnp.maximum(jnp.abs(residual) - rounding, 0))
     return point._replace(
-        residual_error=ratio(jnp.maximum(jnp.abs(residual) - rounding, 0), scale / jnp.sqrt(n)),
+        residual_error=ratio(beyond, scale / jnp.sqrt(n)),
         step_error=ratio(jnp.maximum(jnp.abs(point.step) - step_rounding, 0), point.se),
     )
 

@@ -16,11 +16,15 @@ CORRECTIONS = ("HC0", "HC1", *POWERS)
 
 
 class Fitted(NamedTuple):
-    """A solved stage, its equations at θ̂, and the influences on it, in its basis."""
+    """A solved stage, its equations at θ̂, and the influences on it, in its basis.
+
+    `absorbed` is as returned by `influence_on`.
+    """
 
     stage: Stage
     equations: Equations
     influence: ByUnit
+    absorbed: Array | None
 
 
 def fit_stage(given: StageInput, first: Estimate | None = None) -> Fitted:
@@ -29,17 +33,20 @@ def fit_stage(given: StageInput, first: Estimate | None = None) -> Fitted:
     stage = solve_stage(equations, given.start, first)
     if first is not None:
         equations = equations.given(first.value)
-    influence, by_unit_status = influence_on(stage, given, equations)
+    influence, by_unit_status, absorbed = influence_on(stage, given, equations)
     if given.plain:
-        return Fitted(stage, equations, influence)
+        return Fitted(stage, equations, influence, absorbed)
     cov, status = influence.covariance(), stage.estimate.status
     too_few = given.sampling.units(equations.rows) <= given.start.size
+    too_few &= absorbed is None or ~absorbed.any()
     status = fail_if(status, too_few, Status.TOO_FEW_ROWS)
     culprit = jnp.argmax(by_unit_status != Status.SUCCESS.value)
     status = fail_if(status, by_unit_status.any(), by_unit_status[culprit])
     status = fail_if(status, ~jnp.isfinite(cov).all(), Status.NON_FINITE)
     estimate = stage.estimate._replace(cov=cov, status=status)
-    return Fitted(Stage(estimate, stage.point, culprit), equations, influence)
+    return Fitted(
+        stage._replace(estimate=estimate, culprit=culprit), equations, influence, absorbed
+    )
 
 
 def meat(given: StageInput, fitted: Fitted) -> Array:
@@ -51,16 +58,40 @@ def meat(given: StageInput, fitted: Fitted) -> Array:
     return equations.rows.count * scores.covariance()
 
 
-def influence_on(stage: Stage, given: StageInput, equations: Equations) -> tuple[ByUnit, Array]:
-    """−A⁻¹uᵢ for each unit, corrected; and each unit's status, if a correction can fail."""
+def influence_on(
+    stage: Stage, given: StageInput, equations: Equations
+) -> tuple[ByUnit, Array, Array | None]:
+    """−A⁻¹uᵢ for each unit, corrected; each unit's status; and `_absorbed`, if it has clusters."""
     x = stage.estimate.value
     scores = shares_of_mean(given, equations, lambda c, w: equations.scores(c, w, x), x.size)
     influence = scores.times(-stage.point.linear.bread)
+    absorbed = (
+        None if given.sampling.cluster is None else _absorbed(stage, given, equations, scores)
+    )
     if given.correction not in POWERS:
-        return influence, jnp.zeros(1, jnp.int32)
-    k = POWERS[given.correction]
-    values, status = corrected(influence, equations, given.sampling, x, stage.point, k)
-    return ByUnit.stored(values, influence.units.weight), status
+        return influence, jnp.zeros(1, jnp.int32), absorbed
+    k, fixed = POWERS[given.correction], None if absorbed is None else absorbed.any()
+    values, status = corrected(influence, equations, given.sampling, x, stage.point, k, fixed)
+    return ByUnit.stored(values, influence.units.weight), status, absorbed
+
+
+def _absorbed(stage: Stage, given: StageInput, equations: Equations, scores: ByUnit) -> Array:
+    """True for the equations of fixed effects, if there are no more clusters than parameters.
+
+    Such an equation varies from row to row, but adds up to zero within every cluster.
+    """
+    point, clusters = stage.point, given.sampling.units(equations.rows)
+    between = equations.rows.count * jnp.sum(scores.values() ** 2, axis=0)
+    cancels = (between <= 1e-8 * point.scale**2) & ~point.fits_exactly
+    return cancels & (clusters > 1) & (clusters <= point.x.size)
+
+
+def nan_if_absorbed(cov: Array, absorbed: Array | None) -> Array:
+    """Blank out fixed effects, taking each equation to belong to the parameter in its position.
+
+    `fit` finds the terms exactly, by an eigendecomposition that does not suit `jit` and `vmap`.
+    """
+    return cov if absorbed is None else jnp.where(absorbed | absorbed[:, None], jnp.nan, cov)
 
 
 def shares_of_mean(given: StageInput, equations: Equations, of_rows: OfRows, width: int) -> ByUnit:

@@ -2,6 +2,9 @@
 
 This is the same as replacing its score u by (I − AᵢA⁻¹)⁻ᵏu. It is done on the influence because
 there, in the stage's basis, H is well conditioned. Only a block of the Aᵢ is ever in memory.
+
+With a fixed effect for each cluster, every H has an eigenvalue of 1. The influence has no part in
+that direction, so it is left out of the inverse (Pustejovsky and Tipton 2018).
 """
 
 import math
@@ -30,9 +33,15 @@ _ROOT_ITERATIONS = 32
 
 
 def corrected(
-    influence: ByUnit, equations: Equations, sampling: Sampling, x: Array, point: Point, k: float
+    influence: ByUnit,
+    equations: Equations,
+    sampling: Sampling,
+    x: Array,
+    point: Point,
+    k: float,
+    fixed: Array | None,
 ) -> tuple[Array, Array]:
-    """Each unit's corrected influence, and its status."""
+    """Each unit's corrected influence, and its status. `fixed` is True with such fixed effects."""
     rows, size = equations.rows, x.size
     # Parameters are measured in the spread of their influence, so that pivots ignore units.
     scale = lax.stop_gradient(jnp.abs(point.linear.bread) @ (point.scale + 1e-8 * point.magnitude))
@@ -44,12 +53,12 @@ def corrected(
         return equations.row_jacobians(columns, weight, x, point.linear.basis.matrix * scale)
 
     def of_rows(block: tuple[Rows, Array]) -> tuple[Array, Array]:
-        return _inverse_power(k, bread, weighted_values(block[0], jacobians), block[1])
+        return _inverse_power(k, bread, weighted_values(block[0], jacobians), block[1], None)
 
     def of_clusters(first: Array, values: Array) -> tuple[Array, Array]:
         totals = cluster_totals(rows, sampling.cluster - first, len(values), jacobians, size**2)
         units = Rows((totals, values), jnp.ones(len(values)))
-        return units.map(lambda block: _inverse_power(k, bread, *block), size**2)
+        return units.map(lambda block: _inverse_power(k, bread, *block, fixed), size**2)
 
     if sampling.cluster is None:
         units = Rows((sampling.single_copies(rows), values), rows.weight)
@@ -70,14 +79,17 @@ def _in_passes(function: Callable[[Array, Array], Any], values: Array, most: int
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _inverse_power(k: float, bread: Array, jacobians: Array, values: Array) -> tuple[Array, Array]:
+def _inverse_power(
+    k: float, bread: Array, jacobians: Array, values: Array, fixed: Array | None
+) -> tuple[Array, Array]:
     """(I − H)⁻ᵏv and a status for each unit of a block, where H = `bread` @ its Jacobian."""
     quick, applies = _rank_one(k, bread, jacobians, values)
+    applies &= fixed is None or ~fixed
 
     def general(state: Any) -> Any:
         # Tied to the loop's state, or XLA could compute this ahead of a loop that never runs.
         same = jnp.where(state[1], 0.0, bread)
-        return _any_rank(k, same, jacobians, values, _until_converged), jnp.array(True)
+        return _any_rank(k, same, jacobians, values, fixed, _until_converged), jnp.array(True)
 
     # A loop rather than a conditional, which under vmap would always do both.
     return lax.while_loop(lambda state: ~state[1], general, (quick, applies))[0]
@@ -109,10 +121,17 @@ def _rank_one(
 
 
 def _any_rank(
-    k: float, bread: Array, jacobians: Array, values: Array, repeat: Callable[..., Any]
+    k: float,
+    bread: Array,
+    jacobians: Array,
+    values: Array,
+    fixed: Array | None,
+    repeat: Callable[..., Any],
 ) -> tuple[Array, Array]:
     eye = jnp.eye(len(bread))
     matrices = eye - bread @ jacobians
+    if fixed is not None:
+        matrices += _null_projectors(lax.stop_gradient(matrices), fixed)
     inverses = jnp.linalg.inv(matrices)
     # The trace of the square is Σ 1/(1 − h)² over the eigenvalues h of H.
     singular = ~(jnp.abs(jnp.sum(inverses * inverses.mT, axis=(1, 2))) < _CLOSEST_TO_ONE**-2)
@@ -128,6 +147,18 @@ def _any_rank(
     start = jnp.where(singular[:, None, None], eye, matrices)
     matrices, values = repeat(step, (start, values))
     return values, _status(singular, ~_is_identity(matrices))
+
+
+def _null_projectors(matrices: Array, wanted: Array) -> Array:
+    """The projector onto each matrix's null space along its other eigenvectors, or else zeros."""
+
+    def project(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        shift = jnp.where(state[1], _CLOSEST_TO_ONE, 0.0)  # tied to the loop, as in `general`
+        rough = shift * jnp.linalg.inv(matrices + shift * jnp.eye(matrices.shape[-1]))
+        # Its eigenvalues are near 0 or 1, and each of McWeeny's steps squares their distance.
+        return lax.fori_loop(0, 4, lambda _, p: p @ (3 * p - 2 * p @ p), rough), jnp.array(False)
+
+    return lax.while_loop(lambda state: state[1], project, (jnp.zeros_like(matrices), wanted))[0]
 
 
 def _is_identity(matrices: Array) -> Array:

@@ -63,6 +63,12 @@ class Linearisation(NamedTuple):
         return self.finite & (self.condition <= SINGULAR_ABOVE)
 
     @property
+    def symmetric(self) -> Array:
+        size = abs(self.jacobian.diagonal()) ** 0.5
+        limit = 1e-7 * (abs(self.jacobian) + size * size[:, None])
+        return (abs(self.jacobian - self.jacobian.T) <= limit).all()
+
+    @property
     def accurate(self) -> Array:
         return self.basis.fitted | (self.condition <= REBASE_ABOVE)
 

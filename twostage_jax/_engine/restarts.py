@@ -1,5 +1,6 @@
 """What to try when Newton fails from the user's start."""
 
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array, lax
 from twostage_jax._engine.convergence import Point
 from twostage_jax._engine.damping import keeps, signs_to_keep
 from twostage_jax._engine.equations import Equations
+from twostage_jax._engine.marquardt import MAX_TRIALS, marquardt
 from twostage_jax._engine.newton import affine_newton, damped_newton
 from twostage_jax._engine.quick import quick_newton
 from twostage_jax._engine.status import Status, fail_if
@@ -26,55 +28,91 @@ _BY_INFORMATION = (
 )
 
 
+class _Search(IntEnum):
+    """What runs before Newton's method. The last three are `marquardt`'s directions 1, 0, −1."""
+
+    NONE = 0
+    LBFGS = 1
+    DESCENT = 2
+    LEAST_SQUARES = 3
+    ASCENT = 4
+
+
 class _Attempt(NamedTuple):
     start: Array
-    descends: Array | bool
+    search: Any
     signs: Array
+    from_zero: Any = False
 
 
-def find_root(equations: Equations, start: Array) -> tuple[Point, Array]:
+class Strayed(NamedTuple):
+    """Whether a root came from a start of zero, and which parameters crossed a pole to reach it."""
+
+    from_zero: Any
+    crossed: Any
+
+
+class Found(NamedTuple):
+    """The last iterate, its status, and how it was reached."""
+
+    point: Point
+    status: Array
+    strayed: Strayed
+
+
+def find_root(equations: Equations, start: Array) -> Found:
     """Newton from `start`; failing that, each of the other `_attempts` until one succeeds."""
-    if equations.quick:
-        return _only_minima(equations, *quick_newton(equations, start))
-    if equations.function.affine:
-        return _only_minima(equations, *affine_newton(equations, start))
+    near = Strayed(jnp.array(False), jnp.zeros(start.size, bool))
+    has_loss = equations.function.has_loss
+    if equations.quick or equations.function.affine:
+        solver = quick_newton if equations.quick else affine_newton
+        return Found(*_only_minima(equations, *solver(equations, start)), near)
     signs = signs_to_keep(equations, start)
-    attempts = _attempts(start, signs, equations.function.has_loss)
-    count = len(attempts) - jnp.where(signs.any(), 0, 1)
-    stacked = jax.tree.map(lambda *parts: jnp.array(parts), *attempts)
+    keeping, free = _attempts(start, signs, has_loss)
+    count = len(keeping) + jnp.where(signs.any(), len(free), 0)
+    stacked = jax.tree.map(lambda *parts: jnp.array(parts), *keeping, *free)
 
-    def retry(state: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
-        best, index = state[:2], state[2]
-        x, descends, signs = (part[index] for part in stacked)
-        if equations.function.has_loss:
-            x = _descend(equations, x, signs, jnp.where(descends, LBFGS_ITERATIONS, 0))
-        found = _only_minima(equations, *damped_newton(equations, x, signs))
-        better = (index == 0) | (_information(*found) > _information(*best))
-        return *lax.cond(better, lambda: found, lambda: best), index + 1
+    def retry(state: tuple[Found, Array, Array]) -> tuple[Found, Array, Array]:
+        best, best_rank, index = state
+        x, search, kept, from_zero = (part[index] for part in stacked)
+        if has_loss:
+            x = _descend(
+                equations, x, kept, jnp.where(search == _Search.LBFGS, LBFGS_ITERATIONS, 0)
+            )
+        trials = jnp.where(search >= _Search.DESCENT, MAX_TRIALS, 0)
+        x = marquardt(equations, x, kept, _Search.LEAST_SQUARES - search, trials)
+        point, status = _only_minima(equations, *damped_newton(equations, x, kept))
+        found = Found(point, status, Strayed(from_zero, signs * point.x < 0))
+        rank = _information(point, status, search)
+        # Away from the user's start, a saddle point stands only if no later attempt does better.
+        rank -= 0.75 * ((status == Status.SUCCESS.value) & (index > 0) & point.is_saddle)
+        chosen = lax.cond(rank > best_rank, lambda: (found, rank), lambda: (best, best_rank))
+        return *chosen, index + 1
 
-    point, status, _ = lax.while_loop(
-        lambda s: (s[1] != Status.SUCCESS.value) & (s[2] < count),
+    nothing = Found(Point.unvisited(start), jnp.int32(Status.NOT_CONVERGED), near)
+    return lax.while_loop(
+        lambda state: (state[1] < _BY_INFORMATION.index(Status.SUCCESS)) & (state[2] < count),
         retry,
-        (Point.unvisited(start), jnp.int32(Status.NOT_CONVERGED), jnp.array(0)),
-    )
-    return point, status
+        (nothing, jnp.array(-jnp.inf, float), jnp.array(0)),
+    )[0]
 
 
-def _attempts(start: Array, signs: Array, has_loss: bool) -> list[_Attempt]:
-    """Where to start, whether L-BFGS runs before Newton, and which signs to keep.
+def _attempts(start: Array, signs: Array, has_loss: bool) -> tuple[list[_Attempt], list[_Attempt]]:
+    """The attempts that keep `signs`, and those for a root on the far side of a pole.
 
     A nudge leaves a point where the Jacobian happens to be singular, as for a ratio started at
-    zero. Zero leaves the flat tails of a link function. The last attempt is for a root on the far
-    side of a pole, and is needed only if there are signs to keep.
+    zero. Zero leaves the flat tails of a link function.
     """
     nudged = start + 1e-3 * jnp.linspace(1, 2, start.size) * jnp.where(start == 0, 1.0, start)
-    return [
-        _Attempt(start, False, signs),
-        *([_Attempt(start, True, signs)] if has_loss else []),
-        _Attempt(nudged, has_loss, signs),
-        _Attempt(jnp.where(signs == 0, 0.0, start), False, signs),
-        _Attempt(start, False, jnp.zeros_like(signs)),
+    fallbacks = (_Search.DESCENT, _Search.LEAST_SQUARES, _Search.ASCENT)
+    keeping = [
+        _Attempt(start, _Search.NONE, signs),
+        *([_Attempt(start, _Search.LBFGS, signs)] if has_loss else []),
+        _Attempt(nudged, _Search.LBFGS if has_loss else _Search.NONE, signs),
+        _Attempt(jnp.where(signs == 0, 0.0, start), _Search.NONE, signs, from_zero=True),
+        *(_Attempt(start, search, signs) for search in fallbacks),
     ]
+    return keeping, [_Attempt(start, search, 0 * signs) for search in (_Search.NONE, *fallbacks)]
 
 
 def _only_minima(equations: Equations, point: Point, status: Array) -> tuple[Point, Array]:
@@ -85,9 +123,11 @@ def _only_minima(equations: Equations, point: Point, status: Array) -> tuple[Poi
     return point, status
 
 
-def _information(point: Point, status: Array) -> Array:
+def _information(point: Point, status: Array, search: Array) -> Array:
+    """A fallback that fails can end anywhere, so its failure is never the one reported."""
     rank = jnp.argmax(jnp.array(_BY_INFORMATION) == status)
-    return rank + jnp.mean(point.linear.jacobian != 0) / 2
+    rank += (status != Status.SUCCESS.value) * jnp.mean(1.0 * (point.linear.jacobian != 0)) / 8
+    return jnp.where((search >= _Search.DESCENT) & (status != Status.SUCCESS.value), -1.0, rank)
 
 
 def _descend(equations: Equations, start: Array, signs: Array, iterations: Array) -> Array:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from twostage_jax._engine.influence import Fitted, fit_stage
+from twostage_jax._engine.influence import Fitted, fit_stage, nan_if_absorbed
 from twostage_jax._engine.inputs import Problem, StageInput
 from twostage_jax._engine.stage import Estimate, Stage, from_basis, nan_if_failed
 from twostage_jax._engine.status import Status, fail_if
@@ -20,7 +20,8 @@ from twostage_jax._engine.sums import dot
 class SecondStage(NamedTuple):
     """β̂ with θ taken as known (`stage`), and what estimating θ changes.
 
-    `cov_with_theta` is the covariance of β̂ with θ̂.
+    `cov_with_theta` is the covariance of β̂ with θ̂. `absorbed` marks the equations of fixed effects
+    at the level of the clusters.
     """
 
     stage: Stage
@@ -28,6 +29,7 @@ class SecondStage(NamedTuple):
     sensitivity: Array
     cov_est: Array
     cov_with_theta: Array
+    absorbed: Array | None
 
     @property
     def status(self) -> Array:
@@ -37,7 +39,8 @@ class SecondStage(NamedTuple):
     def outcome(self) -> tuple[Array, ...]:
         """β̂ and its fix and est covariances, out of the basis; NaN after a failure."""
         beta = self.stage.estimate
-        parts = beta.value, beta.covariance, from_basis(beta.basis, self.cov_est)
+        covariances = beta.covariance, from_basis(beta.basis, self.cov_est)
+        parts = beta.value, *(nan_if_absorbed(cov, self.absorbed) for cov in covariances)
         return tuple(nan_if_failed(part, self.status) for part in parts)
 
 
@@ -75,4 +78,4 @@ def _independent(first: Estimate, second: Fitted) -> SecondStage:
     sensitivity = -dot(stage.point.linear.bread, q1)
     transfer = dot(sensitivity, first.basis)
     cov_est = stage.estimate.cov + from_basis(transfer, first.cov)
-    return SecondStage(stage, q1, sensitivity, cov_est, transfer @ first.cov)
+    return SecondStage(stage, q1, sensitivity, cov_est, transfer @ first.cov, second.absorbed)

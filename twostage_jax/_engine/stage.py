@@ -9,7 +9,7 @@ from jax import Array, lax
 from twostage_jax._engine.convergence import Point
 from twostage_jax._engine.equations import Equations
 from twostage_jax._engine.linearise import linearise
-from twostage_jax._engine.restarts import find_root
+from twostage_jax._engine.restarts import Found, Strayed, find_root
 from twostage_jax._engine.smoothness import jumps
 from twostage_jax._engine.status import Status, fail_if, first_match
 from twostage_jax._engine.sums import dot
@@ -39,10 +39,14 @@ class Estimate(NamedTuple):
 
 
 class Stage(NamedTuple):
-    """`culprit` is the number of the unit whose leverage made a correction fail, if one did."""
+    """An estimate and the solver's last iterate.
+
+    `culprit` is the number of the unit whose leverage made a correction fail, if one did.
+    """
 
     estimate: Estimate
     point: Point
+    strayed: Strayed
     culprit: Array
 
 
@@ -59,7 +63,7 @@ def solve_stage(equations: Equations, start: Array, first: Estimate | None = Non
     """
     if first is not None:
         equations = equations.given(nan_if_failed(first.value, first.status))
-    root, point, status = _root(equations, start)
+    root, (point, status, strayed) = _root(equations, start)
     estimate = Estimate(root, point.linear.basis.matrix, point.cov, status)
     if equations.function.piecewise:
         theta_cov = first.covariance if first is not None and first.cov.size else None
@@ -73,7 +77,7 @@ def solve_stage(equations: Equations, start: Array, first: Estimate | None = Non
     )
     if first is not None:
         status = first_match((first.status != Status.SUCCESS.value, first.status), default=status)
-    return Stage(estimate._replace(status=status), point, jnp.array(0))
+    return Stage(estimate._replace(status=status), point, strayed, jnp.array(0))
 
 
 def nan_if_failed(value: Array, status: Array) -> Array:
@@ -82,25 +86,26 @@ def nan_if_failed(value: Array, status: Array) -> Array:
 
 
 @jax.custom_jvp
-def _root(equations: Equations, start: Array) -> tuple[Array, Point, Array]:
-    point, status = find_root(equations, start)
-    return point.x + point.step, point, status
+def _root(equations: Equations, start: Array) -> tuple[Array, Found]:
+    found = find_root(equations, start)
+    return found.point.x + found.point.step, found
 
 
 @_root.defjvp
 @own_settings()  # JAX calls this only when it differentiates
 def _root_jvp(
     primals: tuple[Equations, Array], tangents: tuple[Equations, Array]
-) -> tuple[tuple[Array, Point, Array], tuple[Array, Point, Array]]:
+) -> tuple[tuple[Array, Found], tuple[Array, Found]]:
     """The implicit function theorem for the root, and the chain rule for what is measured there."""
     equations, change = primals[0], tangents[0]
-    root, point, status = solved = _root(*primals)
+    root, found = solved = _root(*primals)
+    point = found.point
     _, residual_change = jax.jvp(lambda e: e.residual(root), (equations,), (change,))
 
-    def measure(equations: Equations, x: Array) -> tuple[Array, Point, Array]:
+    def measure(equations: Equations, x: Array) -> tuple[Array, Found]:
         linear = linearise(equations, x, point.linear.basis)
         cov = equations.meat(x, linear.bread) / equations.rows.count
-        return x, point._replace(x=x, linear=linear, cov=cov), status
+        return x, found._replace(point=point._replace(x=x, linear=linear, cov=cov))
 
     root_change = -point.linear.solve(residual_change)
     return solved, jax.jvp(measure, (equations, root), (change, root_change))[1]

@@ -56,9 +56,10 @@ class Tally:
         critical = critical_value(self._level, distinct_df)[position]
         half_width = critical * se_on_test_scale(se, estimate, self._is_ratio)
         centre, target = (on_test_scale(value, self._is_ratio) for value in (estimate, truth))
-        covered = np.where(np.isnan(truth), np.nan, np.abs(centre - target) <= half_width)
+        covered = np.where(np.isnan(truth + se), np.nan, np.abs(centre - target) <= half_width)
+        rejected = np.where(np.isnan(se), np.nan, np.abs(centre) > half_width)
         ratio = quotient(se[:, 1:], se[:, :1]) ** 2
-        parts = estimate, ratio, se**2, covered, np.abs(centre) > half_width
+        parts = estimate, ratio, se**2, covered, rejected
         return np.array(np.broadcast_arrays(*parts), float)
 
     @np.errstate(invalid="ignore")

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from twostage_jax._engine.influence import fit_stage
+from twostage_jax._engine.influence import fit_stage, nan_if_absorbed
 from twostage_jax._engine.inputs import Problem, StageInput
 from twostage_jax._engine.sandwich import after_independent, solve_problem
 from twostage_jax._engine.stage import Estimate, nan_if_failed
@@ -165,8 +165,10 @@ def _fit(last: Bound, inputs: list[StageInput], first: Array, learned: bool) -> 
     if last.role == FIRST:
         return jnp.hstack([part.ravel() for part in fit_stage(given).stage.estimate])
     if learned:
-        found = fit_stage(given, Estimate.known(first[:-1])).stage.estimate
-        beta, cov = (nan_if_failed(part, found.status) for part in (found.value, found.covariance))
+        fitted = fit_stage(given, Estimate.known(first[:-1]))
+        found = fitted.stage.estimate
+        parts = found.value, nan_if_absorbed(found.covariance, fitted.absorbed)
+        beta, cov = (nan_if_failed(part, found.status) for part in parts)
         covariances, status = [cov, cov * jnp.nan], found.status
     else:
         if first.size:
