@@ -56,7 +56,22 @@ def _key(fit: "Fit") -> list[str]:
         ]
     if ratios := [term for term in layout.terms if term in layout.ratios]:
         lines.append(f"Ratios, with intervals on the log scale and p for 1: {listing(ratios, 3)}")
-    return lines + ([fit._learned.note] if fit._learned else [])
+    notes = [fit._learned and fit._learned.note, unsupported_note(fit), *fit._notes]
+    return lines + [note for note in notes if note]
+
+
+def unsupported_note(fit: "Fit") -> str:
+    """Why some terms have no standard error, or an empty string if all have one."""
+    if not (terms := [*fit._terms[fit._inference.unsupported("est")]]):
+        return ""
+    unit = "row" if fit.n_clusters is None else "cluster"
+    note = (
+        f"No standard error for {listing(terms, 3)}: each depends on a coefficient that one {unit} "
+        "alone determines, so its noise cannot be measured."
+    )
+    if fit.n_clusters is not None and fit.n_clusters <= len(fit._terms):
+        note += f" A joint test can have at most {fit.n_clusters - 1} of the other terms."
+    return note
 
 
 def _table(fit: "Fit") -> pd.DataFrame:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twostage_jax._engine.stage import from_basis
 from twostage_jax._errors import SpecError
 from twostage_jax._layout import as_labels
 from twostage_jax._options import check_choice, whole_number
@@ -52,6 +51,7 @@ class Fit(Quantities):
     _: KW_ONLY
     _weighted: bool
     _learned: LearnedStage | None = None
+    _notes: tuple[str, ...] = ()
     n: int
     n_clusters: int | None
     n_dropped: int
@@ -86,7 +86,7 @@ class Fit(Quantities):
         return pd.DataFrame(values, self._terms, self._terms)
 
     def se(self, variance: str | None = None) -> pd.Series:
-        """Standard errors, by term."""
+        """Standard errors, by term; NaN for a term that one row or cluster alone determines."""
         # Rounding can leave a variance of exactly zero slightly negative.
         variances = np.abs(np.diag(self.cov(variance)))
         return pd.Series(np.sqrt(variances), index=self._terms, name="se")
@@ -109,7 +109,7 @@ class Fit(Quantities):
         """A row per term: the estimate, inference under each variance, and V_est / V_fix.
 
         After a learned first stage the columns that need V_est are NaN, and `attrs["note"]` says
-        why.
+        why. So are those of a term that one row or cluster determines: see `attrs["unsupported"]`.
         """
         found = {"fix": self.t_test(level=level, variance="fix")}
         found["est"] = found["fix"] * np.nan if self._learned else self.t_test(level=level)
@@ -118,6 +118,8 @@ class Fit(Quantities):
             columns |= {f"{name}_{variance}": found[variance][name] for variance in VARIANCES}
         columns["variance_ratio"] = quotient(columns["se_est"], columns["se_fix"]) ** 2
         table = pd.DataFrame(columns)
+        if note := display.unsupported_note(self):
+            table.attrs["unsupported"] = note
         return table if self._learned is None else self._learned.annotated(table)
 
     def t_test(
@@ -214,7 +216,7 @@ class Fit(Quantities):
         pairs = [(stage, term) for stage, terms in stages.items() for term in terms]
         index = pd.MultiIndex.from_tuples(pairs, names=["stage", "term"])
         basis = np.vstack([inference.theta_basis, inference.reported_basis])
-        return pd.DataFrame(from_basis(basis, inference.cov_est), index, index)
+        return pd.DataFrame(inference.covariance_of(basis, "est"), index, index)
 
     def wald_test(
         self, e_or_function: Any = None, *, null: Any = None, variance: str | None = None
@@ -227,7 +229,9 @@ class Fit(Quantities):
             variance: "fix" or "est".
         """
         tested = self if e_or_function is None else self.contrast(e_or_function)
-        return wald_test(tested._inference, null, self._variance(variance), self.df)
+        return wald_test(
+            tested._inference, null, self._variance(variance), self.df, self.n_clusters
+        )
 
     def influence(self, variance: str | None = None) -> pd.DataFrame:
         """Each unit's influence: about how far the terms would move back if it were left out.

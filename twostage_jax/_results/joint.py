@@ -31,8 +31,21 @@ class WaldTest(NamedTuple):
     p: float
 
 
-def wald_test(inference: Inference, null: Any, variance: str, df: float) -> WaldTest:
+def wald_test(
+    inference: Inference, null: Any, variance: str, df: float, clusters: int | None
+) -> WaldTest:
     terms = np.array(inference.layout.terms, dtype=object)
+    if (unsupported := inference.unsupported(variance)).any():
+        raise SpecError(
+            f"The terms {listing(terms[unsupported])} have no standard errors: each depends on a "
+            f"coefficient that one {'cluster' if clusters else 'row'} alone determines, such as "
+            "its own fixed effect. Name the other terms to test them."
+        )
+    if clusters is not None and len(terms) >= clusters:
+        raise SpecError(
+            f"{clusters} clusters support a joint test of at most {clusters - 1} terms: the "
+            f"covariance of these {len(terms)} is singular. Test fewer terms."
+        )
     correlations, se = _unit_rows(inference.factor(variance))
     t = t_statistic(inference, null_values(inference, null), se)
     left, singular_values, _ = np.linalg.svd(correlations)

@@ -57,6 +57,14 @@ class Bound:
     used: tuple[int, ...] = field(metadata={"static": True})
 
 
+class Checked(NamedTuple):
+    """A stage bound to its complete rows."""
+
+    bound: Bound
+    table: Table
+    dropped: int
+
+
 def bind(spec: StageSpec, table: Table, theta: Layout | None, memo: dict[Hashable, Any]) -> Bound:
     """`theta` is the layout of a first stage to plug in; `memo` comes from `trace_memo`."""
     if not jax.config.read("jax_enable_x64"):

@@ -1,7 +1,5 @@
 """Say why a stage failed, naming the terms involved."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from twostage_jax._engine.convergence import Point
@@ -9,31 +7,46 @@ from twostage_jax._engine.stage import Stage
 from twostage_jax._engine.status import Status
 from twostage_jax._errors import DataError, SolveError, listing
 from twostage_jax._explain import BAD_INDEX
-from twostage_jax._spec.binding import Bound
-from twostage_jax._tables.table import Table
+from twostage_jax._spec.binding import Bound, Checked
+from twostage_jax._spec.separation import running_off, separation
+from twostage_jax._tables.missing import rows_in_use
 
 _NOT_SMOOTH = (
     "Non-smooth equations, such as the indicator in a median or quantile, are not supported: "
     "derivatives do not describe them. Replace the indicator with a smooth function such as "
     "jax.nn.sigmoid, or compute it in the data if it should not depend on the parameters."
 )
+_DROPPED = (
+    ' Note that missing="drop" left out {} rows, which may be the cause: with one table, a row '
+    "that either stage lacks leaves both. first_rows= and second_rows= choose each stage's rows."
+)
 
 
 def check_enough_units(subject: str, units: int, unit: str, parameters: int) -> None:
     if units <= parameters:
+        unless = ", unless some are fixed effects of the clusters" * (unit == "cluster")
         raise DataError(
             f"{subject}: there are {units} {unit}s for {parameters} parameters. A variance needs "
-            f"more {unit}s than parameters, so add {unit}s or use a smaller model."
+            f"more {unit}s than parameters{unless}, so add {unit}s or use a smaller model."
         )
 
 
-def raise_if_failed(stage: Bound, table: Table, status: int, solved: Stage) -> None:
-    """`solved` holds NumPy arrays."""
+def raise_if_failed(checked: Checked, status: int, solved: Stage, theta: np.ndarray) -> None:
+    """`solved` holds NumPy arrays, and `theta` is what was plugged in."""
+    stage, table, dropped = checked
+    if status == Status.TOO_FEW_ROWS:
+        units, size = table.design.units(rows_in_use(table)), len(stage.layout.labels)
+        check_enough_units(stage.role.stage, units, table.design.unit_name, size)
     if status in (Status.LEVERAGE_ONE, Status.NO_SQUARE_ROOT):
         unit = f"{table.design.unit_name} {table.units[[int(solved.culprit)]].tolist()[0]!r}"
         raise SolveError(f"{stage.role.stage}: {_leverage(stage, status, unit)}")
     if status != Status.SUCCESS:
-        raise SolveError(f"{stage.role.stage}: {_cause(stage, Status(int(status)), solved.point)}")
+        cause = _cause(stage, Status(int(status)), solved.point)
+        if status in (Status.DIVERGED, Status.NOT_CONVERGED):
+            cause = separation(stage, table, solved.point, theta, status) or cause
+        if dropped and status in (Status.DIVERGED, Status.NOT_CONVERGED, Status.SINGULAR):
+            cause += _DROPPED.format(dropped)
+        raise SolveError(f"{stage.role.stage}: {cause}")
     for term, value in zip(stage.layout.labels, solved.estimate.value, strict=True):
         if term in stage.layout.ratios and value <= 0:
             raise SolveError(
@@ -61,9 +74,9 @@ def _cause(stage: Bound, status: Status, point: Point) -> str:
         return _singular(stage, np.asarray(point.linear.jacobian))
     if status is Status.DIVERGED:
         return (
-            f"the equations approach zero only as {listing(_running_off(point, labels))} run off "
-            "without bound. The usual cause is separation: some terms predict a binary or zero "
-            "outcome perfectly. Remove those terms, or merge the sparse categories."
+            f"no solution found: {listing(np.array(labels, object)[running_off(point)])} run off "
+            "without bound. The best fit may be at a limit, as when a variance goes to zero or a "
+            f"curve has no bend in the data. Try a closer {role.init}, or a simpler model."
         )
     if status is Status.NON_FINITE:
         return (
@@ -75,16 +88,19 @@ def _cause(stage: Bound, status: Status, point: Point) -> str:
     if status is Status.BAD_INDEX:
         return f"in some row, {role.function} {BAD_INDEX}"
     if status is Status.NOT_SMOOTH:
-        return f"{role.function} jumps as the parameters change. {_NOT_SMOOTH}"
+        return (
+            f"{role.function} jumps as the parameters change, or hides some of its derivative. "
+            f"{_NOT_SMOOTH}"
+        )
     if status is Status.NOT_MINIMUM:
         return (
             "the only stationary point found is a maximum or a saddle point of the loss. Check its "
             f"sign (a log-likelihood must be negated), or try another {role.init}."
         )
     return (
-        f"no solution found: Newton's method did not converge. Check that {role.function} has a "
-        f"root (under separation it has none) and try a closer {role.init}. If the stage minimises "
-        "a loss, ts.from_loss adds a more robust search."
+        "no solution found: Newton's method did not converge, even after Levenberg-Marquardt. "
+        f"Check that {role.function} has a root, and try a closer {role.init}. If the stage "
+        "minimises a loss, ts.from_loss adds another search."
         + (f" {_NOT_SMOOTH}" if stage.input.function.piecewise else "")
     )
 
@@ -122,11 +138,3 @@ def _dependent(jacobian: np.ndarray) -> np.ndarray:
     null = directions[singular_values <= max(1e-13, singular_values[-1])]
     share = np.linalg.norm(null, axis=0)
     return share > 1e-4 * share.max()
-
-
-def _running_off(point: Point, labels: Sequence[str]) -> list[str]:
-    """The terms that the last step still moved, relative to their size."""
-    moving = np.abs(point.step) > 1e-6 * np.maximum(np.abs(point.x), np.finfo(float).tiny)
-    if not moving.any():  # the scores have rounded to zero
-        moving = np.asarray(point.fits_exactly)
-    return [label for label, moves in zip(labels, moving, strict=True) if moves] or list(labels)

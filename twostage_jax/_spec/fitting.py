@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -18,10 +18,12 @@ from twostage_jax._results.fit import Fit
 from twostage_jax._results.inference import Inference
 from twostage_jax._results.intervals import default_df
 from twostage_jax._results.source import Source, StageSource
-from twostage_jax._spec.binding import Bound
+from twostage_jax._spec.binding import Bound, Checked
 from twostage_jax._spec.captured import warn_if_sample_captured
 from twostage_jax._spec.failures import check_enough_units, raise_if_failed
+from twostage_jax._spec.roots import doubts_about_root, warn_if_no_variance
 from twostage_jax._spec.running import own_copies, run_engine
+from twostage_jax._spec.support import lone_directions, warn_if_noise_is_missing
 from twostage_jax._tables.missing import (
     Remedy,
     check_mask,
@@ -34,14 +36,6 @@ from twostage_jax._tables.missing import (
 from twostage_jax._tables.table import Table
 
 _ROWS_OPTIONS = ("first_rows", "second_rows")
-
-
-class Checked(NamedTuple):
-    """A stage bound to its complete rows."""
-
-    bound: Bound
-    table: Table
-    dropped: int
 
 
 def check_rows(
@@ -72,7 +66,7 @@ def check_rows(
     for stage, before, after in zip(stages, tables, kept, strict=True):
         design, rows, name = after.design, rows_in_use(after), stage.role.stage
         design.check(rows, f"{name}: {after.name}")
-        check_enough_units(name, design.units(rows), design.unit_name, len(stage.layout.labels))
+        check_enough_units(name, design.count(rows), "row", len(stage.layout.labels))
         checked.append(Checked(stage, after, design.count(rows_in_use(before) & ~rows)))
         warn_if_sample_captured(stage, tables)
     return checked
@@ -101,21 +95,33 @@ def _remedies(tables: Sequence[Table], stages: Sequence[Bound], shared: bool) ->
 def fit_one_stage(stage: Checked, df: float | None) -> Fit:
     (stage,) = _with_own_data(stage)
     solved, omega, _ = run_engine(_one_stage, stage.bound.input)
-    return _label(stage, solved, omega, df)
+    fit = _label(stage, solved, omega, df)
+    warn_if_no_variance(stage.bound.role.stage, fit._inference, [solved.point])
+    return fit
 
 
 def fit_two_stages(first: Checked, second: Checked, shared: bool, df: float | None) -> Fit:
     first, second = _with_own_data(first, second)
     problem = Problem(first.bound.input, second.bound.input, shared)
-    theta, q3, result, omega, status = run_engine(_two_stages, problem)
-    first_fit = _label(first, theta, q3, df if df == math.inf else None)
-    raise_if_failed(second.bound, second.table, status, result.stage)
+    solved, q3, result, omega, status = run_engine(_two_stages, problem)
+    first_fit = _label(first, solved, q3, df if df == math.inf else None)
+    theta = solved.estimate.value
+    raise_if_failed(second, status, result.stage, theta)
     assert first_fit._source is not None
+    source = Source((*first_fit._source.stages, _kept(second, result.stage)), shared)
+    lone = lone_directions(second.bound.input, result.stage, omega, theta)
+    inference = Inference.of_two_stages(
+        solved, first_fit._inference, result, second.bound.layout, lone
+    )
+    notes = (*first_fit._notes, *doubts_about_root(second.bound, result.stage, theta))
+    warn_if_no_variance(second.bound.role.stage, inference, [solved.point, result.stage.point])
+    warn_if_noise_is_missing(inference, source)
     return Fit(
-        Inference.of_two_stages(theta, first_fit._inference, result, second.bound.layout),
+        inference,
         {"Q0": result.stage.point.linear.jacobian, "Q1": result.q1, "Omega": omega},
         _design(problem),
-        Source((*first_fit._source.stages, _kept(second, result.stage)), shared),
+        source,
+        _notes=notes,
         first_stage=first_fit,
         **_counts(second, df),
     )
@@ -128,12 +134,15 @@ def _with_own_data(*stages: Checked) -> list[Checked]:
 
 
 def _label(stage: Checked, solved: Stage, omega: Any, df: float | None) -> Fit:
-    raise_if_failed(stage.bound, stage.table, int(solved.estimate.status), solved)
+    no_theta = np.zeros(0)
+    raise_if_failed(stage, int(solved.estimate.status), solved, no_theta)
+    lone = lone_directions(stage.bound.input, solved, omega, no_theta)
     return Fit(
-        Inference.of_one_stage(solved, stage.bound.layout),
+        Inference.of_one_stage(solved, stage.bound.layout, lone),
         {"Q0": solved.point.linear.jacobian, "Omega": omega},
         "one stage",
         Source((_kept(stage, solved),), shared=False),
+        _notes=doubts_about_root(stage.bound, solved, no_theta),
         first_stage=None,
         **_counts(stage, df),
     )

@@ -10,7 +10,7 @@ import numpy as np
 from twostage_jax._engine.inputs import StageInput
 from twostage_jax._memory import check_memory
 from twostage_jax._tracing.compiled import call_compiled
-from twostage_jax._tracing.tuning import SMALL_DATA
+from twostage_jax._tracing.tuning import SMALL_DATA, Tuning
 
 _SMALL = 2**18  # rows times parameters
 _MATRICES = 30  # about how many p × p matrices a stage holds
@@ -37,13 +37,21 @@ def run_engine(program: Callable[[Any], Any], given: Any) -> Any:
     def is_stage(node: Any) -> bool:
         return isinstance(node, StageInput)
 
-    stages = jax.tree.leaves(given, is_leaf=is_stage)
-    tuning = SMALL_DATA if all(s.size * s.start.size <= _SMALL for s in stages) else ()
+    tuning = _tuning(*jax.tree.leaves(given, is_leaf=is_stage))
     quick = jax.tree.map(lambda stage: replace(stage, quick=True), given, is_leaf=is_stage)
     results = jax.device_get(call_compiled(program, quick, tuning=tuning))
     if results[-1] == 0:
         return results
     return jax.device_get(call_compiled(program, given, tuning=tuning))
+
+
+def run_check(program: Callable[..., Any], given: StageInput, *args: Any) -> Any:
+    """Run a further pass over one stage's rows, and return its results as NumPy arrays."""
+    return jax.device_get(call_compiled(program, given, *args, tuning=_tuning(given)))
+
+
+def _tuning(*stages: StageInput) -> Tuning:
+    return SMALL_DATA if all(s.size * s.start.size <= _SMALL for s in stages) else ()
 
 
 def _own(values: Any) -> Any:
