@@ -48,6 +48,13 @@ def _procova(parser: argparse.ArgumentParser) -> None:
     option("--prognostic", metavar="FORMULA", help='such as "y ~ age + sex"; it is run as Python')
     option("--treatment", metavar="COLUMN", required=True, help="the column that holds the arm")
     option("--control", metavar="LABEL", help="the control arm, unless the arms are 0 and 1")
+    option(
+        "--where",
+        metavar="COLUMN=VALUE",
+        action="append",
+        help="keep only these rows, in each file that has the column; repeatable; put trial: or "
+        "historical: in front for one file",
+    )
     option("--format", dest="form", choices=("table", "csv", "json"), default="table")
 
     option = parser.add_argument_group(

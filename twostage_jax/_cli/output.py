@@ -27,7 +27,10 @@ def as_csv(table: pd.DataFrame) -> str:
         return f"'{cell}" if runs else cell
 
     text = {name: c.map(inert) for name, c in table.items() if c.dtype.kind not in "biuf"}
-    return table.assign(**text).to_csv(index=False, lineterminator="\n")
+    # A cell is quoted only for the characters that end a line here, so both kinds must.
+    parts = table.assign(**text).to_csv(index=False, lineterminator="\r\n").split('"')
+    parts[::2] = [outside.replace("\r\n", "\n") for outside in parts[::2]]
+    return '"'.join(parts)
 
 
 def as_json(table: pd.DataFrame) -> str:

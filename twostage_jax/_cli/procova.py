@@ -1,5 +1,6 @@
 """`twostage procova`."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
@@ -7,12 +8,18 @@ from typing import Any
 import pandas as pd
 
 import twostage_jax as ts
+from twostage_jax._cli.flags import with_flags
+from twostage_jax._cli.labels import spelt_columns
 from twostage_jax._cli.output import print_data, tell
+from twostage_jax._cli.selection import select
 from twostage_jax._cli.spelling import as_label, respelt
 from twostage_jax._errors import SpecError, folded
 from twostage_jax._tables.files.source import FileOptions, Source, open_table, refuse_unused
 from twostage_jax._tables.formulas import Side, parse, parse_terms
 from twostage_jax._tables.sample import OPTIONS
+
+_FORMULAS = ("prognostic", "covariates")
+_DOT = r"(?<![\w.)\]])\.(?![\w.])"  # In a formula it stands for the columns that are not named.
 
 
 def run(
@@ -21,46 +28,93 @@ def run(
     form: str,
     text: list[str] | None,
     codes: bool,
+    where: list[str] | None,
     **analysis: Any,
 ) -> None:
-    """Only the columns that the analysis uses are read, so a fault in another is no obstacle."""
+    """Only the columns that the analysis uses are checked, so a fault in another is no obstacle."""
     options = FileOptions(**{f.name: analysis.pop(f.name) for f in fields(FileOptions)})
     if analysis["score"] is None and None in (historical, analysis["prognostic"]):
         raise SpecError("Give a HISTORICAL file and --prognostic, or else --score and --outcome.")
-    sources = [open_table(path, options) for path in (trial, historical) if path is not None]
+    paths = {"trial": trial, "historical": historical}
+    files = {table: open_table(path, options) for table, path in paths.items() if path is not None}
+    sources = [*files.values()]
     refuse_unused(options, *sources)
+    selections, notes = select(files, where or ())
+    selectors = [name for selection in selections.values() for name in selection.columns]
+
     arm, strata = analysis["treatment"], analysis["strata"] or []
     design = [analysis[option] for option in OPTIONS if analysis[option]]
     named = [arm, *strata, *design, *filter(None, (analysis["score"], analysis["outcome"]))]
-    prognostic, covariates = _sides(analysis, sources, [arm, *design], named)
+    prognostic, covariates = _sides(analysis, sources, [arm, *design], named, selectors)
     _refuse_two_spellings(sources[0], [*prognostic, *covariates], named, analysis)
     labels = [arm, *strata, *filter(None, [analysis["cluster"]])]
-    categories = [*labels, *(name for side in (*prognostic, *covariates) for name in side.factors)]
+    roles = _roles(sources, labels, [*prognostic, *covariates], text or ())
+    outcome = _bare_outcome(prognostic[0]) if prognostic else analysis["outcome"]
 
-    def read(source: Source, sides: Sequence[Side], others: Sequence[str]) -> pd.DataFrame:
-        columns = [*dict.fromkeys([*(name for side in sides for name in side.columns), *others])]
-        verbatim = [name for name in text or () if source is sources[0] or source.match(name)]
-        return source.table(columns, verbatim, categories, labels=not codes)
+    def read(table: str, sides: Sequence[Side], more: Sequence[str]) -> pd.DataFrame:
+        source, rows = files[table], selections[table].rows
+        terms = [name for side in sides for name in side.columns]
+        columns = [*dict.fromkeys([*terms, *more])]
+        verbatim = [name for name in text or () if table == "trial" or source.has(name)]
+        known = dict.fromkeys(columns, "measure") | roles
+        found = source.table(columns, verbatim, not codes, known, rows)
+        inputs = [name for name in columns if name in (*terms, *strata, outcome)]
+        found, coding = with_flags(
+            found, source, rows, inputs, outcome if outcome in found else None
+        )
+        notes.extend(note for note in coding if note not in notes)
+        return found
 
-    present, past = read(sources[0], [*prognostic, *covariates], named), None
+    tables = {"trial": read("trial", [*prognostic, *covariates], named)}
     if historical is not None:
-        past = read(sources[1], prognostic, [n for n in (arm, *design) if sources[1].match(n)])
-    present, past = respelt(present, past, arm)
+        shared = [name for name in (arm, *design) if sources[1].has(name)]
+        tables["historical"] = read("historical", prognostic, shared)
+    present, past = respelt(tables["trial"], tables.get("historical"), arm)
     analysis["control"] = as_label(analysis["control"], present[arm])
-    _report(ts.procova(present, past, **analysis), form)
+    # The analysis looks in the other columns for signs that a subject occurs more than once.
+    has_dot = any(re.search(_DOT, analysis[option] or "") for option in _FORMULAS)
+    hidden = selectors if has_dot else []
+    whole = [
+        pd.concat([used, files[table].others([*used, *hidden], selections[table].rows)], axis=1)
+        for table, used in zip(files, (present, past), strict=False)
+    ]
+    _report(ts.procova(*whole, **analysis), form, notes)
+
+
+def _roles(
+    sources: list[Source], labels: list[str], sides: list[Side], text: Sequence[str]
+) -> dict[str, str]:
+    """The role, as `Source.table` takes it, of each column that holds labels."""
+    categories = [*dict.fromkeys([*labels, *(name for side in sides for name in side.factors)])]
+    undeclared = [name for name in categories if folded(name) not in map(folded, text)]
+    in_formulas = [name for side in sides for name in side.columns]
+    spelt = spelt_columns(sources, undeclared, in_formulas)
+    return {name: "spelt" if name in spelt else "category" for name in categories}
+
+
+def _bare_outcome(left: Side) -> str | None:
+    """The outcome's column, unless the outcome is computed from columns."""
+    try:
+        return left.column
+    except SpecError:
+        return None
 
 
 def _sides(
-    analysis: dict[str, Any], sources: list[Source], design: list[str], named: list[str]
+    analysis: dict[str, Any],
+    sources: list[Source],
+    design: list[str],
+    named: list[str],
+    selectors: list[str],
 ) -> tuple[list[Side], list[Side]]:
     """The sides of the prognostic formula, and that of the covariates if there are any.
 
     Each is parsed twice: first for the names that it spells out, so that `.` does not stand for
-    those columns again in the file's own case.
+    those columns again in the file's own case. Nor does `.` stand for the `selectors` of rows.
     """
 
     def twice(sides_of: Any, source: Source, known: list[str]) -> list[Side]:
-        names = source.cells.names
+        names = [name for name in source.names if name not in selectors]
         spelt = [*known, *(c for side in sides_of(names) for c in side.columns if c not in names)]
         taken = set(map(folded, spelt))
         return sides_of([name for name in names if folded(name) not in taken] + spelt[len(known) :])
@@ -89,12 +143,14 @@ def _refuse_two_spellings(
                 raise SpecError(f"{name!r} and {other!r} are one column of {trial.name}.")
 
 
-def _report(fit: ts.ProcovaFit, form: str) -> None:
+def _report(fit: ts.ProcovaFit, form: str, notes: list[str]) -> None:
     if form == "table":
-        print(fit)
+        print(fit, *notes, sep="\n")
         return
     summary, first = fit.summary(), fit.first_stage
     print_data(summary.reset_index(), form)
+    for note in notes:
+        tell(note)
     if any(dropped := (fit.n_dropped, first.n_dropped if first else 0)):
         tell("Incomplete rows dropped: {} from the trial, {} from the history.".format(*dropped))
     if "note" in summary.attrs:

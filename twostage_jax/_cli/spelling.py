@@ -39,16 +39,18 @@ def as_label(text: str | None, column: pd.Series) -> Any:
     """The arm that the command line's text stands for. Without one, the text itself."""
     if text is None:
         return None
-    for label in column.dropna().unique().tolist():
-        if folded(text) in (folded(str(label)), str(plain_label(label))) or _equals(text, label):
+    labels = column.dropna().unique().tolist()
+    for label in labels:
+        if folded(text) in (folded(str(label)), str(plain_label(label))):
             return label
-    return text
+    equal = [label for label in labels if _equals(text, label)]
+    return equal[0] if len(equal) == 1 else text
 
 
 def _equals(text: str, label: Any) -> bool:
     try:
-        return not isinstance(label, str) and float(text) == label
-    except ValueError:
+        return float(text) == float(label)
+    except (TypeError, ValueError):
         return False
 
 

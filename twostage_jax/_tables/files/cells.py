@@ -1,87 +1,130 @@
 """A column of cells as numbers, booleans, dates or text."""
 
 import datetime
+import functools
 import itertools
-import math
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from twostage_jax._errors import DataError, warn
-from twostage_jax._tables.files.layout import trimmed
-from twostage_jax._tables.files.numbers import MARKS, Readings, has_unit
+from twostage_jax._tables.files import marks
+from twostage_jax._tables.files.layout import MISSING, trimmed
+from twostage_jax._tables.files.numbers import EXACT, MARKS, Readings, has_unit, is_missing_number
 
-_MISSING = frozenset({"", "NA", ".", "N/A", "#N/A"})
-_MISSING_NUMBER = re.compile(r"[-+]?nan|n/?a|<na>|null|\\n|\.[a-z_]", re.IGNORECASE)
 _BOOLEANS = {"true": True, "false": False}
-_SUMMARY = re.compile(
-    r"((grand )?totals?|sum|mean|average|median|summe|gesamt|totale|moyenne|合計|итого):?", re.I
-)
 _CODE = re.compile(r"[A-Z]{2,5}")
-_EXACT = 2**53
+_WHOLE = re.compile(r"[-+]?\d+(\.0+)?")
+_NUMBERED = re.compile(r"\d+|[1-9]\d*[.,](0|[1-9]\d*)")  # as sites and sections are
 _MOST_LEVELS = 8  # of labels that look like measurements, such as <65 or 10 mg
 
 
 class Column:
-    """The work is done on the distinct cells, which `codes` puts back in their rows."""
+    """The work is done on the distinct cells, which `codes` puts back in their rows.
 
-    def __init__(self, name: str, cells: Sequence[Any], numbers: Sequence[int]) -> None:
-        self.name, self._numbers = name, numbers
-        self._codes, distinct = pd.factorize(np.array(cells, object), use_na_sentinel=False)
+    `number_of` gives the number in the file of the row at a position.
+    """
+
+    def __init__(self, name: str, cells: Sequence[Any], number_of: Callable[[int], int]) -> None:
+        self.name, self._number_of = name, number_of
+        self._codes, distinct = pd.factorize(np.asarray(cells, object), use_na_sentinel=False)
         self._cells = [trimmed(cell) for cell in distinct]
-        self._missing = np.array([cell in _MISSING for cell in self._cells], bool)
-        self._no_number = self._missing | np.array([*map(_is_missing_number, self._cells)])
+        self._missing = np.array([cell in MISSING for cell in self._cells], bool)
+        self._no_number = self._missing | np.array([*map(is_missing_number, self._cells)], bool)
         self._present = list(itertools.compress(self._cells, ~self._no_number))
+
+    def on(self, rows: np.ndarray) -> "Column":
+        """The column that only the rows at those positions would make."""
+        cells = np.array(self._cells, object)[self._codes[rows]]
+        return Column(self.name, cells.tolist(), lambda position: self._number_of(rows[position]))
+
+    @functools.cached_property
+    def _readings(self) -> Readings:
         values = np.full((2, len(self._cells)), np.nan)
         values[:, ~self._no_number] = Readings.of([*map(_as_numeral, self._present)]).values
         for index, cell in enumerate(self._cells):
             if isinstance(cell, int | float):
                 values[:, index] = cell
-        self._readings = Readings(values)
-        self._stray = ~self._no_number & ~self._readings.is_number
+        return Readings(values)
+
+    @functools.cached_property
+    def _stray(self) -> np.ndarray:
+        return ~self._no_number & ~self._readings.is_number
+
+    @functools.cached_property
+    def _marks(self) -> set[str]:
+        """The decimal marks that some of its cells must have."""
+        return {mark for mark in MARKS if self.is_numeric and self._readings.needs(mark).any()}
 
     @property
     def is_numeric(self) -> bool:
         return not self._stray.any()
 
-    @property
-    def marks(self) -> set[str]:
-        """The decimal marks that it proves the file to use."""
-        return {mark for mark in MARKS if self.is_numeric and self._readings.needs(mark).any()}
+    @functools.cached_property
+    def numbers(self) -> np.ndarray | None:
+        """Each cell that is a number, by the smaller of its readings. None if there are none."""
+        values = np.fmin(*self._readings.values)
+        return None if np.isnan(values).all() else values[self._codes]
+
+    @functools.cached_property
+    def words(self) -> pd.Series | None:
+        """Its cells as text, unless they are all numbers."""
+        return None if self.is_numeric else self._text(self._missing)
 
     @property
-    def ends_in_a_summary(self) -> bool:
-        """Whether the last cell alone says "Total" or the like."""
-        last = self._codes[-1]
-        return bool(_SUMMARY.fullmatch(str(self._cells[last]))) and last not in self._codes[:-1]
+    def shown(self) -> marks.Shown | None:
+        """What it shows of the file's decimal mark."""
+        if len(self._marks) != 1:
+            return None
+        (mark,) = self._marks
+        return marks.shown_by(self.name, mark, self._values(mark))
 
     @property
-    def ends_in_a_sum(self) -> bool:
-        values = np.nan_to_num(np.fmin(*self._readings.values))[self._codes]
-        others, last = values[:-1], values[-1]
-        if np.count_nonzero(others) <= 3 or last <= others.max():
+    def alike(self) -> list[str]:
+        """Two cells that are different labels but one number, as 1.1 and 1.10, if there are any."""
+        if not self.is_numeric:
+            return []
+        seen: dict[float, str] = {}
+        values = np.fmin(*self._readings.values)[~self._no_number]
+        for cell, value in zip(self._present, values.tolist(), strict=True):
+            text = re.sub(r"[.,]0$", "", str(cell))  # 1.0 is how some programs write 1.
+            if seen.setdefault(value, text) != text:
+                return [seen[value], str(cell)]
+        return []
+
+    @property
+    def holds_lists(self) -> bool:
+        """Whether its numbers may be lists of codes, such as 1,2."""
+        if self._marks != {","}:
             return False
-        return math.isclose(last, sum(others.tolist()))
+        values = self._values(",")
+        return marks.are_lists(values[np.isfinite(values)])
+
+    @property
+    def has_leading_zeros(self) -> bool:
+        """Whether it has codes such as 007. 00 and 01 alone do not count, as they need no label."""
+        padded = any(re.match(r"0\d", str(cell)) for cell in self._present)
+        return padded and self.is_numeric and bool((self._readings.values > 1).any())
 
     def text(self, verbatim: bool) -> pd.Series:
         """If `verbatim`, only an empty cell is missing."""
-        missing = [cell == "" for cell in self._cells] if verbatim else self._missing
-        labels = np.array([str(cell) for cell in self._cells], object)
-        labels[missing] = None
-        if (
-            not verbatim
-            and "NA" in self._cells
-            and self._present
-            and all(_CODE.fullmatch(str(c)) for c in self._present)
-        ):
+        if verbatim:
+            return self._text(np.array([cell == "" for cell in self._cells], bool))
+        if "NA" in self._cells and are_codes(self._present):
             warn(
                 f"In column {self.name!r}, NA is read as missing. If it is a code like "
                 f"{self._present[0]!r}, name the column in text=."
             )
-        return pd.Series(labels[self._codes].tolist())
+        return self._text(self._missing)
+
+    def as_found(self) -> pd.Series:
+        """Numbers if that loses nothing, and otherwise text."""
+        if self.is_numeric and not (self.alike or self._has_long_identifiers()):
+            return pd.Series(np.fmin(*self._readings.values)[self._codes])
+        return self.text(verbatim=True)
 
     def refuse_strays(self) -> None:
         """Text in a column that is mostly numbers, by its cells or by its distinct values."""
@@ -97,7 +140,7 @@ class Column:
             more = counts @ self._stray - 1
             hint = ""
             if not more and self._stray[self._codes[0]]:
-                hint = f" If that row is the header, give header={self._numbers[0]}."
+                hint = f" If that row is the header, give header={self._number_of(0)}."
             raise DataError(
                 f"column {self.name!r} holds numbers, but {self._first(self._stray)}"
                 f"{f' and {more} more rows hold text' if more else ''}. Correct it or leave it "
@@ -105,12 +148,17 @@ class Column:
             )
 
     def values(
-        self, decimal: str | None, marks: Collection[str], delimiter: str, mixed: bool
+        self, decimal: str | None, settle: Callable[[marks.Doubt], marks.Verdict], mixed: bool
     ) -> pd.Series:
-        """`decimal` is the user's, and `marks` the whole file's. `mixed` labels may be numbers."""
+        """`decimal` is the user's. If `mixed`, it holds labels, which may include numbers."""
         if self.is_numeric:
-            values = self._readings.values[MARKS.index(self._mark(decimal, marks, delimiter))]
-            return self._as_whole(values)
+            if self._has_long_identifiers():
+                return self.text(verbatim=False)
+            values = self._values(self._mark(decimal, settle))
+            if not mixed:
+                self._warn_if_labels(decimal)
+            whole = (abs(values) <= EXACT).all() and (values == np.round(values)).all()
+            return pd.Series(values.astype(np.int64) if whole else values)
         if all(str(cell).lower() in _BOOLEANS for cell in self._present):
             flags = pd.array([_BOOLEANS.get(str(c).lower()) for c in self._cells], "boolean")
             return pd.Series(flags[self._codes], dtype=None if flags.isna().any() else bool)
@@ -121,49 +169,73 @@ class Column:
             self.refuse_strays()
         return self.text(verbatim=False)
 
-    def _mark(self, decimal: str | None, marks: Collection[str], delimiter: str) -> str:
-        readings, own = self._readings, self.marks
+    def _values(self, mark: str) -> np.ndarray:
+        return self._readings.values[MARKS.index(mark)][self._codes]
+
+    def _text(self, missing: np.ndarray) -> pd.Series:
+        labels = np.array([str(cell) for cell in self._cells], object)
+        labels[missing] = None
+        return pd.Series(labels.tolist()).take(self._codes).reset_index(drop=True)
+
+    def _mark(self, decimal: str | None, settle: Callable[[marks.Doubt], marks.Verdict]) -> str:
+        readings, own = self._readings, set(self._marks)
         if decimal and own - {decimal}:
             found = self._first(readings.needs((own - {decimal}).pop()))
             raise DataError(
-                f"in column {self.name!r}, {found}, which decimal={decimal!r} rules out."
+                f"in column {self.name!r}, {found}, which decimal={decimal!r} rules out. If the "
+                "column holds labels, name it in text=."
             )
         if len(own) == 2:
             found = ", and ".join(self._first(readings.needs(mark)) for mark in MARKS)
             raise DataError(f"column {self.name!r} mixes decimal points and commas: {found}.")
         if decimal or own or not readings.ambiguous.any():
             return decimal or (own.pop() if own else ".")
-        # Commas between cells count for the point, against a list such as "1,2" in another column.
-        evidence = {*marks, "."} if delimiter == "," else set(marks)
-        if len(evidence) == 1:
-            return evidence.pop()
-        # Nothing settles it, and 1.234 beside 950 is as likely to be a count as a fraction.
-        counts = (abs(readings.values[0][~readings.ambiguous]) >= 100).any()
-        dotted = all("," not in str(self._cells[i]) for i in np.flatnonzero(readings.ambiguous))
-        if dotted and not (evidence or counts or delimiter == ";"):
-            return "."
-        raise DataError(
-            f"in column {self.name!r}, {self._first(readings.ambiguous)}, which is ambiguous: its "
-            'separator may mark decimals or thousands. Give decimal="." or decimal=",".'
+        # 1.234 beside 950 is as likely to be a count as a fraction.
+        counts = bool((abs(readings.values[0][~readings.ambiguous]) >= 100).any())
+        written = "".join(str(self._cells[i]) for i in np.flatnonzero(readings.ambiguous))
+        mark, witness = settle(marks.Doubt({m for m in MARKS if m in written} or {"."}, counts))
+        doubt = (
+            f"column {self.name!r}, {self._first(readings.ambiguous)}, which is ambiguous: its "
+            "separator may mark decimals or thousands"
+        )
+        if witness:
+            doubt += f", and column {witness.column!r} seems to have a decimal "
+            doubt += marks.NAMES[witness.mark]
+        if mark is None:
+            raise DataError(f'in {doubt}. Give decimal="." or decimal=",".')
+        if witness:
+            value = readings.values[MARKS.index(mark)][readings.ambiguous][0]
+            warn(
+                f'In {doubt}. It is read as {value:g}. To be sure, give decimal="." or decimal=",".'
+            )
+        return mark
+
+    def _has_long_identifiers(self) -> bool:
+        """Whole numbers too long for a float are labels, and stay text."""
+        if not (abs(self._readings.values) >= EXACT).any():
+            return False
+        cells = [*map(str, self._present)]
+        return all(map(_WHOLE.fullmatch, cells)) and any(
+            abs(int(cell.partition(".")[0][:99])) > EXACT for cell in cells
         )
 
-    def _as_whole(self, values: np.ndarray) -> pd.Series:
-        """Whole numbers as integers. Those too long for a float are labels, and stay text."""
-        finite = values[np.isfinite(values)]
-        if (abs(finite) > _EXACT).any():
-            if all(isinstance(cell, str) and cell.isdigit() for cell in self._present):
-                return self.text(verbatim=False)
-        elif len(finite) == len(values) and (values == np.round(values)).all():
-            return pd.Series(values.astype(np.int64)[self._codes])
-        return pd.Series(values[self._codes])
+    def _warn_if_labels(self, decimal: str | None) -> None:
+        advice = "If the column holds labels, name it in text=."
+        if decimal is None and self.holds_lists:
+            found = self._first(self._readings.needs(","))
+            warn(f"In column {self.name!r}, {found}, which is read as one number. {advice}")
+        elif all(_NUMBERED.fullmatch(str(cell)) for cell in self._present) and (pair := self.alike):
+            warn(f"In column {self.name!r}, {' and '.join(pair)} are read as one number. {advice}")
 
     def _first(self, flagged: np.ndarray) -> str:
         row = int(np.argmax(flagged[self._codes]))
-        return f"row {self._numbers[row]} holds {str(self._cells[self._codes[row]])[:40]!r}"
+        return f"row {self._number_of(row)} holds {str(self._cells[self._codes[row]])[:40]!r}"
 
 
-def _is_missing_number(cell: Any) -> bool:
-    return isinstance(cell, str) and len(cell) < 5 and bool(_MISSING_NUMBER.fullmatch(cell))
+def are_codes(labels: Iterable[Any]) -> bool:
+    """Whether there are labels, and NA could be one more of their kind."""
+    labels = [label for label in labels if not is_missing_number(label)]
+    return bool(labels) and all(_CODE.fullmatch(str(label)) for label in labels)
 
 
 def _as_numeral(cell: Any) -> str:

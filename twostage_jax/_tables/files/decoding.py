@@ -1,8 +1,12 @@
-"""Bytes as text."""
+"""A file's bytes as UTF-8 text."""
 
 import codecs
 import contextlib
+import io
 import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import BinaryIO
 
 from twostage_jax._errors import DataError, SpecError, warn
 
@@ -17,7 +21,43 @@ _CODE_PAGES = ("cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp932", "cp936
 _WORD = re.compile(rb"[^\x00-\x2f;]{0,12}[\x80-\xff][^\x00-\x2f;]{0,12}")
 
 
-def decode(content: bytes, encoding: str | None, name: str) -> str:
+def as_utf8(file: Path | bytes, encoding: str | None, name: str) -> Callable[[], BinaryIO]:
+    """A function that opens the text. A file that is UTF-8 already is never held in memory."""
+    if isinstance(file, Path) and (start := _start_if_utf8(file, encoding)) is not None:
+
+        def opened() -> BinaryIO:
+            stream = file.open("rb")
+            stream.seek(start)
+            return stream
+
+        return opened
+    text = _decoded(file.read_bytes() if isinstance(file, Path) else file, encoding, name).encode()
+    return lambda: io.BytesIO(text)
+
+
+def _start_if_utf8(path: Path, encoding: str | None) -> int | None:
+    """Where the text starts, if all of it is UTF-8 that needs no tidying."""
+    decoder = codecs.getincrementaldecoder("utf-8")()
+    with path.open("rb") as stream:
+        chunk = stream.read(2**18)
+        start = 3 * chunk.startswith(codecs.BOM_UTF8)
+        if chunk[start:].startswith(codecs.BOM_UTF8):
+            return None
+        if not start and encoding is not None and str(encoding).lower() not in ("utf-8", "utf8"):
+            return None
+        try:
+            while chunk:
+                if b"\0" in chunk or chunk.endswith(b"\x1a"):
+                    return None
+                decoder.decode(chunk)
+                chunk = stream.read(2**18)
+            decoder.decode(b"", final=True)
+        except UnicodeError:
+            return None
+    return start
+
+
+def _decoded(content: bytes, encoding: str | None, name: str) -> str:
     """A file's own mark outranks `encoding`, so one option can serve several files."""
     known = _evident(content) or encoding
     try:
@@ -29,9 +69,9 @@ def decode(content: bytes, encoding: str | None, name: str) -> str:
     except UnicodeError as error:
         if known or _mostly_utf8(content):
             line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
-            raise DataError(
-                f"line {line} is not valid {known or 'UTF-8'}. Save it again as UTF-8."
-            ) from None
+            cut = getattr(error, "reason", "") in ("unexpected end of data", "truncated data")
+            advice = "It seems to have been cut short." if cut else "Save it again as UTF-8."
+            raise DataError(f"line {line} is not valid {known or 'UTF-8'}. {advice}") from None
         text = _by_code_page(content, name)
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1

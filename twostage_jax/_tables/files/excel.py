@@ -12,7 +12,34 @@ from typing import Any
 from twostage_jax._errors import DataError, listing, suggestion
 from twostage_jax._extras import require
 from twostage_jax._tables.files import limits
-from twostage_jax._tables.files.layout import ROWS_TO_JUDGE, Row, is_blank
+from twostage_jax._tables.files.layout import (
+    ROWS_TO_JUDGE,
+    Row,
+    RowNumbers,
+    column_names,
+    header_position,
+    is_blank,
+    padded,
+)
+
+
+class Sheet:
+    """The table on a sheet, from its rows that are not blank."""
+
+    delimiter = ""
+
+    def __init__(self, rows: list[Row], header: int | None) -> None:
+        head, *body = rows[header_position(rows, header) :]
+        width = max(len(row.cells) for row in (head, *body))
+        limits.check_size(width, limits.COLUMNS, "columns")
+        limits.check_workbook(cells=width * len(body))
+        columns = [*zip(*(padded(row.cells, width) for row in body), strict=True)]
+        names = column_names(head.cells, [not is_blank(column) for column in columns])
+        self.names, self._columns = [*names.values()], [columns[position] for position in names]
+        self.numbers = RowNumbers(row.number for row in body)
+
+    def cells(self, indexes: Sequence[int]) -> list[Any]:
+        return [self._columns[index] for index in indexes]
 
 
 def xlsx_rows(path: Path, sheet: str | None) -> list[Row]:
@@ -22,7 +49,7 @@ def xlsx_rows(path: Path, sheet: str | None) -> list[Row]:
                 "it is a zip archive but no .xlsx workbook. Unzip it, or save it as one."
             )
         size = sum(member.file_size for member in archive.infolist())
-    limits.check_size(size, limits.TEXT_BYTES, "bytes once unzipped")
+    limits.check_workbook(size)
     with _workbook(path, data_only=True) as sheets:
         hidden = [name for name, each in sheets.items() if each.sheet_state != "visible"]
         name = _chosen({name: _values(each) for name, each in sheets.items()}, sheet, hidden)
@@ -86,7 +113,7 @@ def _fill(values: Iterable[Sequence[Any]]) -> int:
 def _rows(values: Iterable[Sequence[Any]]) -> list[Row]:
     rows, count = [], 0
     for number, row in enumerate(values, start=1):
-        limits.check_size(count := count + len(row), limits.TEXT_CELLS, "cells")
+        limits.check_workbook(cells=(count := count + len(row)))
         if not is_blank(cells := [*map(_cell, row)]):
             rows.append(Row(number, cells))
     return rows

@@ -1,16 +1,20 @@
 """Where the table is among a sheet's rows: below any title, and under its header."""
 
+import bisect
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from twostage_jax._errors import DataError
-from twostage_jax._tables.files import limits
 
 ROWS_TO_JUDGE = 200
+MISSING = frozenset({"", "NA", ".", "N/A", "#N/A"})
+WIDE_SPACES = "\xa0\u2002\u2003\u2007\u2009\u200b\u202f\u3000\ufeff"
+PADDING = " \t\r\n" + WIDE_SPACES
 
-_PADDING = " \t\r\n\xa0\u2002\u2003\u2007\u2009\u200b\u202f\u3000\ufeff"
 _NUMERAL = re.compile(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
 
 
@@ -21,71 +25,94 @@ class Row(NamedTuple):
     cells: Sequence[Any]
 
 
-class Cells(NamedTuple):
-    names: list[str]
-    columns: list[Sequence[Any]]
-    numbers: Sequence[int]
+class RowNumbers:
+    """The number in the file of each row of a table. Only the places where they jump are stored."""
+
+    def __init__(self, numbers: Iterable[int] = ()) -> None:
+        self._size = 0
+        self._starts: list[int] = []
+        self._offsets: list[int] = []
+        self.extend(np.fromiter(numbers, np.int64))
+
+    def extend(self, numbers: np.ndarray) -> None:
+        offsets = numbers - np.arange(self._size, self._size + len(numbers))
+        jumps = np.flatnonzero(np.diff(offsets, prepend=self._offsets[-1:] or -1))
+        self._starts += (jumps + self._size).tolist()
+        self._offsets += offsets[jumps].tolist()
+        self._size += len(numbers)
+
+    def __len__(self) -> int:
+        return self._size
+
+    def __getitem__(self, position: int) -> int:
+        return position + self._offsets[bisect.bisect_right(self._starts, position) - 1]
+
+    @property
+    def first_break(self) -> int:
+        """The position of the first row that follows a blank one, or else the number of rows."""
+        return self._starts[1] if len(self._starts) > 1 else self._size
 
 
 def trimmed(cell: Any) -> Any:
     """Text without spaces around it, and with accents in one form."""
     if not isinstance(cell, str):
         return cell
-    text = cell.strip(_PADDING)
+    text = cell.strip(PADDING)
     return text if text.isascii() else unicodedata.normalize("NFC", text.replace("\xa0", " "))
 
 
 def is_blank(cells: Sequence[Any]) -> bool:
-    return all(trimmed(cell) == "" for cell in cells)
+    return not any(str(cell).strip(PADDING) for cell in cells)
+
+
+def is_numeral(cell: Any) -> bool:
+    return _NUMERAL.fullmatch(str(trimmed(cell))) is not None
 
 
 def names_only(cells: Sequence[Any]) -> bool:
-    return not any(_NUMERAL.fullmatch(str(trimmed(cell))) for cell in cells)
+    return not any(map(is_numeral, cells))
 
 
-def find_table(rows: list[Row], header: int | None, padded: bool) -> Cells:
-    """`rows` has no blank ones. Unless they are to be `padded`, a short row is an error."""
-    if not rows:
-        raise DataError("it is empty.")
-    limits.check_size(max(len(row.cells) for row in rows), limits.COLUMNS, "columns")
-    start = _header_position(rows, header)
-    head, body = rows[start], rows[start + 1 :]
-    if not body:
-        raise DataError(f"it has no rows below its header, row {head.number}.")
-    width = max(len(row.cells) for row in rows[start:])
-    limits.check_size(width * len(body), limits.TEXT_CELLS, "cells")
-    if not padded:
-        _refuse_ragged(head, body)
-    filled = (r.cells if len(r.cells) == width else _padded(r.cells, width) for r in rows[start:])
-    names, columns = [], []
-    for position, (name, *column) in enumerate(zip(*filled, strict=True), start=1):
-        name = " ".join(str(trimmed(name)).split())
-        if name or not is_blank(column):
-            names.append(name or f"column_{position}")
-            columns.append(column)
-    return Cells(names, list(columns), [row.number for row in body])
+def column_names(header: Sequence[Any], filled: Sequence[bool]) -> dict[int, str]:
+    """The name of each column by its position. One with no name and nothing in it is left out."""
+    names = [" ".join(str(trimmed(cell)).split()) for cell in padded(header, len(filled))]
+    return {
+        position: name or f"column_{position + 1}"
+        for position, (name, used) in enumerate(zip(names, filled, strict=False))
+        if name or used
+    }
 
 
-def _padded(cells: Sequence[Any], width: int) -> list[Any]:
+def padded(cells: Sequence[Any], width: int) -> list[Any]:
     return [*cells, *[""] * (width - len(cells))]
 
 
-def _header_position(rows: list[Row], header: int | None) -> int:
-    """The first row with a name over each column that is mostly filled, but for a row index."""
-    if header is not None:
-        for position, row in enumerate(rows):
-            if row.number == header:
-                return position
+def header_position(rows: Sequence[Row], header: int | None) -> int:
+    """Where the header is among `rows`, which has no blank ones. Some row must follow it."""
+    if not rows:
+        raise DataError("it is empty.")
+    if header is None:
+        position = _first_full(rows[:ROWS_TO_JUDGE])
+    elif header in (numbers := [row.number for row in rows]):
+        position = numbers.index(header)
+    else:
         raise DataError(f"header={header} is a blank row, or is past the end.")
-    filled = [{i for i, c in enumerate(r.cells) if trimmed(c) != ""} for r in rows[:ROWS_TO_JUDGE]]
-    usual = [
-        i for i in sorted(set().union(*filled)) if 2 * sum(i in f for f in filled) >= len(filled)
-    ]
+    if position == len(rows) - 1:
+        raise DataError(f"it has no rows below its header, row {rows[position].number}.")
+    return position
+
+
+def _first_full(rows: Sequence[Row]) -> int:
+    """The first row with a name over each column that is mostly filled, but for a row index."""
+    filled = [{i for i, c in enumerate(row.cells) if str(c).strip(PADDING)} for row in rows]
+    counts = np.bincount([i for row in filled for i in row])
+    usual = np.flatnonzero(2 * counts >= len(filled)).tolist()
     needed = set(usual[1:] or usual)
     position = next((i for i, row in enumerate(filled) if needed <= row), 0)
-    row = rows[position]
-    only_titles_above = all(len(above) <= max(len(usual) / 2, 2) for above in filled[:position])
-    if not (names_only(row.cells) and only_titles_above):
+    row, above = rows[position], max(map(len, filled[:position]), default=0)
+    # Two cells above may be a title, or a header that lacks a name. One is nearly always a title.
+    is_data = above and _signs_of_data(row, rows[position + 1 :]) >= (1 if above > 1 else 2)
+    if is_data or above > max(len(usual) / 2, 2) or not names_only(row.cells):
         raise DataError(
             f"it has no clear header: row {row.number} is the first full one, and starts "
             f"{', '.join(map(repr, row.cells[:3]))}. Give every column a name, or give the number "
@@ -94,16 +121,11 @@ def _header_position(rows: list[Row], header: int | None) -> int:
     return position
 
 
-def _refuse_ragged(head: Row, body: list[Row]) -> None:
-    """Blank cells after the header's end are harmless only if every row has them."""
-    named = max(i for i, cell in enumerate(head.cells, start=1) if trimmed(cell) != "")
-    usual = len(body[0].cells)
-    if usual < named or not is_blank(body[0].cells[len(head.cells) :]):
-        usual = len(head.cells)
-    for row in body:
-        if len(row.cells) != usual or not is_blank(row.cells[len(head.cells) :]):
-            raise DataError(
-                f"row {row.number} has {len(row.cells)} cells, but the header in row {head.number} "
-                f"has {len(head.cells)}. Look for a delimiter that is missing or not quoted, or a "
-                f"note among the data: it starts {row.cells[0][:40]!r}."
-            )
+def _signs_of_data(row: Row, below: Sequence[Row]) -> int:
+    """How many of its cells are missing values, or recur in their column but for their digits."""
+
+    def shapes(each: Row) -> set[tuple[int, str]]:
+        return {(i, re.sub(r"\d+", "0", str(trimmed(c)))) for i, c in enumerate(each.cells)}
+
+    seen = set().union(*(shapes(other) for other in below if other.cells != row.cells))
+    return sum(bool(text) and (text in MISSING or (i, text) in seen) for i, text in shapes(row))

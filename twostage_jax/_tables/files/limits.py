@@ -2,9 +2,11 @@
 
 from twostage_jax._errors import DataError
 
-TEXT_BYTES = 200 * 10**6
-"""For delimited text, and for a workbook once unzipped."""
-TEXT_CELLS = 20 * 10**6
+TEXT_BYTES = 2 * 10**9
+TEXT_CELLS = 200 * 10**6
+WORKBOOK_BYTES = 200 * 10**6
+"""Once unzipped. A workbook is read cell by cell, so its limits are lower."""
+WORKBOOK_CELLS = 20 * 10**6
 TYPED_BYTES = 2 * 10**9
 TYPED_CELLS = 200 * 10**6
 COLUMNS = 20_000
@@ -16,3 +18,9 @@ def check_size(size: int, limit: int, unit: str) -> None:
             f"it has more than the limit of {limit:,} {unit}. Save only the rows and columns that "
             "you need, or load it with pandas or Polars."
         )
+
+
+def check_workbook(size: int = 0, cells: int = 0) -> None:
+    """A workbook holds text, so the limits of text apply to it as well as its own."""
+    check_size(size, min(WORKBOOK_BYTES, TEXT_BYTES), "bytes once unzipped")
+    check_size(cells, min(WORKBOOK_CELLS, TEXT_CELLS), "cells")

@@ -7,7 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 MARKS = ".,"
+EXACT = 2**53
+"""A float holds every whole number up to this one."""
 
+_MISSING = re.compile(r"[-+]?nan|n/?a|<na>|null|\\n|\.[a-z_]", re.IGNORECASE)
 _SPACES = " '’\u2009\u202f"
 _TIDY = str.maketrans("−–－＋．，０１２３４５６７８９", "---+.,0123456789")
 _WITH_UNIT = re.compile(r"[-+(]?[<>≤≥$€£¥₹]?=? ?[-+]?\d[\d., ]*(\)|-| ?[%$€£¥]| [^\d\s]{1,8})?")
@@ -58,6 +61,11 @@ class Readings(NamedTuple):
     def needs(self, mark: str) -> np.ndarray:
         """Which texts are numbers only with that decimal mark."""
         return self.is_number & np.isnan(self.values[1 - MARKS.index(mark)])
+
+
+def is_missing_number(cell: object) -> bool:
+    """Whether it is a word such as NULL, which means a missing value only among numbers."""
+    return isinstance(cell, str) and len(cell) < 5 and bool(_MISSING.fullmatch(cell))
 
 
 def has_unit(text: str) -> bool:

@@ -57,7 +57,7 @@ def read_table(
     options = FileOptions(sheet, header, delimiter, decimal, encoding)
     source = open_table(path, options)
     refuse_unused(options, source)
-    wanted = source.cells.names if columns is None else _names("columns", columns)
+    wanted = source.names if columns is None else _names("columns", columns)
     return source.table(wanted, _names("text", text), labels=labels)
 
 

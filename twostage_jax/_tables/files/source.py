@@ -2,11 +2,13 @@
 
 import contextlib
 import os
+import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from twostage_jax._errors import (
@@ -19,12 +21,16 @@ from twostage_jax._errors import (
     suggestion,
 )
 from twostage_jax._options import check_choice, whole_number
-from twostage_jax._tables.files import delimited, excel, limits, typed
+from twostage_jax._tables.files import excel, limits, typed
 from twostage_jax._tables.files.cells import Column
-from twostage_jax._tables.files.decoding import decode
-from twostage_jax._tables.files.layout import Cells, find_table, trimmed
+from twostage_jax._tables.files.decoding import as_utf8
+from twostage_jax._tables.files.delimited import Delimited
+from twostage_jax._tables.files.untyped import Untyped
 
 _SIGNATURES = {b"PK\x03\x04": "xlsx", b"\xd0\xcf\x11\xe0": "xls", b"PAR1": "parquet"}
+# These start gzip, bzip2, xz, Zstandard and 7-Zip files.
+_COMPRESSED = re.compile(rb"\x1f\x8b|BZh\d1AY&SY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf")
+_MOST_PIECES = 90
 _OPTIONS = {
     "text": ("header", "delimiter", "decimal", "encoding"),
     "xlsx": ("header", "sheet", "decimal"),
@@ -54,78 +60,79 @@ class FileOptions:
             raise SpecError(f"delimiter={self.delimiter!r} must be one character, such as ';'.")
 
 
-@dataclass(frozen=True)
 class Source:
-    """The columns are lists of cells, or Series where the format states their types."""
+    """An open file, by the `name` that the user gave it and the `kind` of its format."""
 
-    name: str
-    kind: str
-    cells: Cells
-    decimal: str | None = None
-    delimiter: str = ""
-    labels: Mapping[str, Any] = field(default_factory=dict)
+    def __init__(self, name: str, kind: str, store: Untyped | typed.Typed) -> None:
+        self.name, self.kind, self._store = name, kind, store
+        self.names, self.size = store.names, store.size
+        self.is_typed = isinstance(store, typed.Typed)
+        self._exact: dict[str, list[int]] = {}
+        self._folded: dict[str, list[int]] = {}
+        for index, own in enumerate(self.names):
+            self._exact.setdefault(own, []).append(index)
+            self._folded.setdefault(folded(own), []).append(index)
 
-    def match(self, wanted: str) -> str | None:
-        """The file's name for a column: the same, or else the same but for case and spacing."""
-        names = self.cells.names
-        found = [n for n in names if n == wanted] or [
-            n for n in names if folded(n) == folded(wanted)
-        ]
+    def match(self, wanted: str) -> int | None:
+        """The column with that name, or else with that name but for case and spacing."""
+        found = self._exact.get(wanted) or self._folded.get(folded(wanted), [])
         if len(found) > 1:
             raise DataError(f"{self.name} has more than one column called {wanted!r}. Rename them.")
         return found[0] if found else None
 
-    def find(self, wanted: str) -> str:
+    def has(self, wanted: str) -> bool:
+        return self.match(wanted) is not None
+
+    def find(self, wanted: str) -> int:
         if (found := self.match(wanted)) is None:
-            hint = suggestion(wanted, self.cells.names)
-            raise DataError(f"{self.name} has no column {wanted!r}. {hint}")
+            raise DataError(
+                f"{self.name} has no column {wanted!r}. {suggestion(wanted, self.names)}"
+            )
         return found
+
+    def written(self, names: Sequence[str]) -> list[Column]:
+        """Those columns' cells, before any type is given to them."""
+        indexes = [*map(self.find, names)]
+        with _reading(self.name):
+            return self._store.written(indexes)
+
+    def value_labels(self, name: str) -> Mapping[Any, str]:
+        store = self._store
+        return store.value_labels(self.find(name)) if isinstance(store, typed.Typed) else {}
 
     def table(
         self,
         columns: Sequence[str],
         text: Collection[str] = (),
-        categories: Collection[str] = (),
         labels: bool = True,
+        roles: Mapping[str, str] | None = None,
+        rows: np.ndarray | None = None,
     ) -> pd.DataFrame:
-        """`columns`, under those names. `categories` may mix numbers and text."""
+        """`columns`, under those names, on all rows or on those at the positions `rows`.
+
+        A column's role says what the caller knows of it. A "category" may mix numbers and text. A
+        "spelt" one is text even if it looks like numbers. A "measure" must not be numbers with
+        some text among them, even where the format declares it to be text.
+        """
         own = {name: self.find(name) for name in columns}
         verbatim = {self.find(name) for name in text}
-        raw = dict(zip(self.cells.names, self.cells.columns, strict=True))
+        known = {index: (roles or {}).get(name, "") for name, index in own.items()}
         with _reading(self.name):
-            if self.kind in ("parquet", "statistical"):
-                found = {}
-                for name, key in own.items():
-                    found[name] = self._declared(raw[key], key in verbatim, name in categories)
-                    if labels and key in self.labels:
-                        found[name] = typed.labelled(found[name], self.labels[key], self.name)
-                return pd.DataFrame(found)
-            # Any column may show which decimal mark the file uses.
-            every = {key: Column(key, cells, self.cells.numbers) for key, cells in raw.items()}
-            judged = [column for key, column in every.items() if key not in verbatim]
-            marks = {mark for column in judged for mark in column.marks}
-            if any(c.ends_in_a_summary for c in judged) or sum(c.ends_in_a_sum for c in judged) > 1:
-                raise DataError(
-                    f"its last row, {self.cells.numbers[-1]}, looks like a total or an average of "
-                    "the others. Delete it; or, if it is data, name its label's column in text=."
-                )
+            self._store.check(verbatim)
+            found = self._store.values(known, verbatim, rows, labels)
+        # pandas warns of a frame in many pieces, and a copy joins them.
+        pieces = sum(isinstance(values.dtype, np.dtype) for values in found.values())
+        copy = pieces > _MOST_PIECES or len(found) < len(own)
+        return pd.DataFrame({name: found[index] for name, index in own.items()}, copy=copy)
 
-            def values(name: str, column: Column) -> pd.Series:
-                if column.name in verbatim:
-                    return column.text(verbatim=True)
-                return column.values(self.decimal, marks, self.delimiter, name in categories)
-
-            return pd.DataFrame({name: values(name, every[key]) for name, key in own.items()})
-
-    def _declared(self, values: Any, verbatim: bool, mixed: bool) -> pd.Series:
-        if not (verbatim or pd.api.types.infer_dtype(values) == "string"):
-            return values
-        column = Column(
-            values.name, values.astype(object).where(values.notna(), ""), self.cells.numbers
-        )
-        if not (verbatim or mixed):
-            column.refuse_strays()
-        return column.text(verbatim).rename(values.name)
+    def others(self, used: Collection[str], rows: np.ndarray | None) -> pd.DataFrame:
+        """The columns that are not `used`, unchecked. Any that shares its name is left out."""
+        taken = set(map(folded, used))
+        indexes = [i for key, (i, *twins) in self._folded.items() if not twins and key not in taken]
+        with _reading(self.name):
+            found = self._store.as_found(indexes)
+        table = pd.DataFrame({self.names[i]: v for i, v in found.items()}, pd.RangeIndex(self.size))
+        return table if rows is None else table.take(rows).reset_index(drop=True)
 
 
 def open_table(path: Any, options: FileOptions) -> Source:
@@ -134,27 +141,22 @@ def open_table(path: Any, options: FileOptions) -> Source:
     name, file = os.fspath(path), Path(path).expanduser()
     with _reading(name):
         kind, content = _identify(file)
-        if kind in ("parquet", "statistical"):
-            limits.check_size(file.stat().st_size, limits.TYPED_BYTES, "bytes")
-            table, labels = (
-                (typed.read_parquet(file), {})
-                if kind == "parquet"
-                else typed.read_statistical(file, options.encoding)
-            )
-            if table.empty:
-                raise DataError("it has no rows.")
-            names = [trimmed(str(column)) for column in table.columns]
-            cells = Cells(names, [values for _, values in table.items()], range(1, len(table) + 1))
-            return Source(name, kind, cells, labels=labels)
         if kind == "text":
-            text = decode(content, options.encoding, name)
-            rows, delimiter = delimited.split(text, options.delimiter)
-        else:
-            limits.check_size(file.stat().st_size, limits.TEXT_BYTES, "bytes")
-            read = excel.xlsx_rows if kind == "xlsx" else excel.xls_rows
-            rows, delimiter = read(file, options.sheet), ""
-        cells = find_table(rows, options.header, padded=kind != "text")
-        return Source(name, kind, cells, options.decimal, delimiter)
+            opened = as_utf8(file if content is None else content, options.encoding, name)
+            body = Delimited(opened, options.delimiter, options.header, options.decimal)
+            body.warn_if_cut(name)
+            return Source(name, kind, Untyped(body, options.decimal))
+        if kind in ("xlsx", "xls"):
+            limits.check_workbook(file.stat().st_size)
+            rows = (excel.xlsx_rows if kind == "xlsx" else excel.xls_rows)(file, options.sheet)
+            return Source(name, kind, Untyped(excel.Sheet(rows, options.header), options.decimal))
+        limits.check_size(file.stat().st_size, limits.TYPED_BYTES, "bytes")
+        table, labels = (
+            (typed.read_parquet(file), {})
+            if kind == "parquet"
+            else typed.read_statistical(file, options.encoding)
+        )
+        return Source(name, kind, typed.Typed(name, table, labels))
 
 
 def refuse_unused(options: FileOptions, *sources: Source) -> None:
@@ -165,22 +167,26 @@ def refuse_unused(options: FileOptions, *sources: Source) -> None:
         raise SpecError(f"{unused[0]}= does not apply to the format of {files}. Leave it out.")
 
 
-def _identify(file: Path) -> tuple[str, bytes]:
-    """By content where that tells, since files get renamed. Text is read here: it may be a pipe."""
+def _identify(file: Path) -> tuple[str, bytes | None]:
+    """By content where that tells, since files get renamed. A pipe can be read only once: here."""
     with file.open("rb") as stream:
-        start = stream.read(4)
-        if start in _SIGNATURES:
-            return _SIGNATURES[start], b""
-        if file.suffix.lower() in typed.READERS:
-            return "statistical", b""
-        if start.lower() in (b"<htm", b"<!do", b"<?xm", b"<tab"):
-            raise DataError("it is HTML or XML. Open it in a spreadsheet, and save it as .xlsx.")
-        if start[:2] == b"\x1f\x8b":
+        start = stream.read(10)
+        if start[:4] in _SIGNATURES:
+            return _SIGNATURES[start[:4]], None
+        if _COMPRESSED.match(start):
             raise DataError("it is compressed. Decompress it first.")
+        if file.suffix.lower() in typed.READERS:
+            return "statistical", None
+        if start[:4].lower() in (b"<htm", b"<!do", b"<?xm", b"<tab"):
+            raise DataError("it is HTML or XML. Open it in a spreadsheet, and save it as .xlsx.")
         limits.check_size(file.stat().st_size, limits.TEXT_BYTES, "bytes")
-        content = start + stream.read(limits.TEXT_BYTES)
-    limits.check_size(len(content), limits.TEXT_BYTES, "bytes")
-    return "text", content
+        if file.is_file():
+            return "text", None
+        content = bytearray(start)
+        while chunk := stream.read(2**20):
+            content += chunk
+            limits.check_size(len(content), limits.TEXT_BYTES, "bytes")
+    return "text", bytes(content)
 
 
 @contextlib.contextmanager
@@ -196,10 +202,15 @@ def _reading(name: str) -> Iterator[None]:
         if isinstance(error, OSError) and error.strerror:
             raise DataError(f"Cannot read {name}: {error.strerror}.") from None
         cause = f"{type(error).__name__}: {first_line(error)}"
+        if "unsupported character set" in cause:
+            raise DataError(
+                f"Cannot read {name}: its encoding is not one that is known for this format. Give "
+                'one such as "cp1252" or "utf-8" as encoding=.'
+            ) from None
         if isinstance(error, UnicodeError) or "encoding" in cause:
             raise DataError(
                 f"Cannot read {name}: give its code page as encoding= ({cause})."
             ) from None
         raise DataError(
-            f"Cannot read {name}: it is damaged, or has a password ({cause})."
+            f"Cannot read {name}: it is damaged, was cut short, or has a password ({cause})."
         ) from error

@@ -1,14 +1,19 @@
 """Formats that state their columns' types: Parquet, SAS, Stata and SPSS."""
 
-from collections.abc import Mapping
+import codecs
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from twostage_jax._errors import listing, warn
+from twostage_jax._errors import DataError, SpecError, listing, warn
 from twostage_jax._extras import require
-from twostage_jax._tables.files import limits
+from twostage_jax._tables.files import endings, limits
+from twostage_jax._tables.files.cells import Column
+from twostage_jax._tables.files.layout import trimmed
+from twostage_jax._tables.files.numbers import EXACT
 
 # Not pandas' own readers: it reads a transport file's 0 as 5.4e-79.
 READERS = {
@@ -18,28 +23,116 @@ READERS = {
     ".sav": "read_sav",
     ".zsav": "read_sav",
 }
+_ICONV_NAMES = {"utf-8-sig": "utf-8", "mac-roman": "macintosh", "shift_jis": "shift_jis"}
+
+
+class Typed:
+    """A table whose columns keep their types. It has the methods of `Untyped`."""
+
+    def __init__(self, file: str, table: pd.DataFrame, labels: Mapping[str, Any]) -> None:
+        if table.empty:
+            raise DataError("it has no rows.")
+        self.names, self.size = [trimmed(str(name)) for name in table.columns], len(table)
+        self._file, self._labels = file, labels
+        self._columns = [values for _, values in table.items()]
+
+    def written(self, indexes: Iterable[int]) -> list[Column]:
+        return [_as_cells(self._columns[index]) for index in indexes]
+
+    def check(self, verbatim: Collection[int]) -> None:
+        """Programs write these formats, and add no summary rows."""
+
+    def value_labels(self, index: int) -> Mapping[Any, str]:
+        return self._labels.get(self.names[index], {})
+
+    def values(
+        self,
+        roles: Mapping[int, str],
+        verbatim: Collection[int],
+        rows: np.ndarray | None,
+        labels: bool,
+    ) -> dict[int, pd.Series]:
+        found = {}
+        for index, role in roles.items():
+            values = self._columns[index]
+            values = values if rows is None else values.take(rows)
+            if index in verbatim or pd.api.types.infer_dtype(values) == "string":
+                column = _as_cells(values)
+                if role == "measure" and index not in verbatim:
+                    column.refuse_strays()
+                values = column.text(index in verbatim).rename(values.name)
+            if labels and (named := self.value_labels(index)):
+                values = _labelled(values, named, self._file)
+            found[index] = values.reset_index(drop=True)
+        return found
+
+    def as_found(self, indexes: Collection[int]) -> dict[int, pd.Series]:
+        found = {index: self._columns[index] for index in indexes}
+        return {
+            index: _as_cells(values).text(verbatim=True)
+            if pd.api.types.infer_dtype(values) == "string"
+            else values
+            for index, values in found.items()
+        }
 
 
 def read_parquet(path: Path) -> pd.DataFrame:
-    with require("pyarrow.parquet", "files", "Reading a Parquet file").ParquetFile(path) as file:
+    library = require("pyarrow.parquet", "files", "Reading a Parquet file")
+    endings.check_parquet(path)
+    with library.ParquetFile(path) as file:
         _check_shape(file.metadata.num_rows, file.metadata.num_columns)
-        table = file.read().to_pandas()
-    return table.reset_index(drop=not any(table.index.names))
+        stored = file.read()
+    table = stored.to_pandas()
+    table = table.reset_index(drop=not any(table.index.names))
+    # A null turns whole numbers into floats, which cannot tell long identifiers apart.
+    for name, column in zip(stored.column_names, stored.columns, strict=True):
+        is_whole = str(column.type) in ("int64", "uint64") and column.null_count
+        if is_whole and name in table and (table[name].abs() >= EXACT).any():
+            kind = "UInt64" if str(column.type) == "uint64" else "Int64"
+            table[name] = pd.array(column.to_pylist(), kind)
+    return table
 
 
 def read_statistical(path: Path, encoding: str | None) -> tuple[pd.DataFrame, Mapping[str, Any]]:
     """The table, and each column's labels by value."""
     library = require("pyreadstat", "files", "Reading a SAS, Stata or SPSS file")
-    read = getattr(library, READERS[path.suffix.lower()])
+    suffix = path.suffix.lower()
+    read, encoding = getattr(library, READERS[suffix]), _iconv_name(encoding)
     about = read(str(path), metadataonly=True, encoding=encoding)[1]
-    # A transport file does not state its rows.
-    rows = about.number_rows or path.stat().st_size // 8 // max(about.number_columns, 1)
-    _check_shape(rows, about.number_columns)
+    rows = about.number_rows
+    if suffix == ".xpt":
+        rows = endings.transport_rows(path, sum(about.variable_storage_width.values()))
+    elif suffix == ".dta":
+        endings.check_stata(path)
+    columns = about.number_columns
+    _check_shape(rows or path.stat().st_size // 8 // max(columns, 1), columns)
     table, about = read(str(path), encoding=encoding)
+    if suffix != ".xpt" and len(table) < (rows or 0):
+        raise endings.cut_short(f"it should have {rows:,} rows, but has {len(table):,}")
     return table, about.variable_value_labels
 
 
-def labelled(column: pd.Series, labels: Mapping[Any, str], file: str) -> pd.Series:
+def _iconv_name(encoding: str | None) -> str | None:
+    """pyreadstat knows an encoding by iconv's names, which are not all Python's."""
+    if encoding is None:
+        return None
+    try:
+        name = codecs.lookup(encoding).name
+    except LookupError:
+        return encoding
+    except TypeError:
+        raise SpecError(
+            f"encoding={encoding!r} is not a text encoding, such as 'cp1252'."
+        ) from None
+    return _ICONV_NAMES.get(name, name.replace("_", "-").replace("iso8859", "iso-8859"))
+
+
+def _as_cells(values: pd.Series) -> Column:
+    cells = values.astype(object).where(values.notna(), "")
+    return Column(values.name, cells, lambda position: values.index[position] + 1)
+
+
+def _labelled(column: pd.Series, labels: Mapping[Any, str], file: str) -> pd.Series:
     """Categories if every value has a label of its own. Otherwise the numbers stand."""
     values = sorted(column.dropna().unique().tolist())
     named = {value: labels[value].strip() for value in values if value in labels}

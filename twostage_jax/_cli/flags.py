@@ -1,0 +1,69 @@
+"""Flags as CDISC ADaM writes them: Y and N, or Y and blank."""
+
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from twostage_jax._errors import DataError, folded, warn
+from twostage_jax._tables.files.source import Source
+
+_ANSWERS = {"y": 1.0, "yes": 1.0, "n": 0.0, "no": 0.0}
+
+
+def with_flags(
+    table: pd.DataFrame,
+    source: Source,
+    rows: np.ndarray | None,
+    inputs: Collection[str],
+    outcome: str | None,
+) -> tuple[pd.DataFrame, list[str]]:
+    """Fill the blanks of flags among `inputs`, and code a flag that is the `outcome` as 1 and 0.
+
+    `table` holds the `rows` of `source`. Returns it with a sentence on how the outcome was coded.
+    """
+    flags = [name for name in inputs if _answers(table[name]) or table[name].isna().all()]
+    if outcome is not None:
+        _refuse_near_flag(table[outcome], source)
+    filled = {}
+    for name, column in zip(flags, source.written(flags), strict=True):
+        whole = column.text(verbatim=True)
+        blank = whole.isna().to_numpy()[slice(None) if rows is None else rows]
+        # A file that says N anywhere, even in rows that are left out, means "unknown" by a blank.
+        if blank.any() and (said := _answers(whole)) and all(_ANSWERS[folded(s)] for s in said):
+            no = {"Y": "N", "y": "n", "YES": "NO", "yes": "no"}.get(said[0], "No")
+            filled[name] = table[name].astype(object).mask(blank, no)
+            warn(
+                f"In {source.name}, column {name!r} holds only {said[0]} and blanks, so its "
+                f"{blank.sum():,} blanks are taken as {no}. If some of them mean that it is "
+                f"unknown, write {no} in the others."
+            )
+    table = table.assign(**filled)
+    if outcome is None or not (said := _answers(table[outcome])):
+        return table, []
+    codes = {label: _ANSWERS[folded(label)] for label in sorted(said, reverse=True)}
+    coded = table[outcome].astype(object).map(codes).astype(float)
+    coding = " and ".join(f"{code:g} for {label}" for label, code in codes.items())
+    note = f"The outcome {outcome!r} is {coding}."
+    return table.assign(**{outcome: coded}), [note]
+
+
+def _labels(column: pd.Series) -> list[str]:
+    found = [] if column.dtype.kind in "biuf" else column.dropna().unique().tolist()
+    return found if all(isinstance(label, str) for label in found) else []
+
+
+def _answers(column: pd.Series) -> list[str]:
+    """Its labels, if every one means yes or no."""
+    labels = _labels(column)
+    return labels if all(folded(label) in _ANSWERS for label in labels) else []
+
+
+def _refuse_near_flag(column: pd.Series, source: Source) -> None:
+    labels = _labels(column)
+    others = [label for label in labels if folded(label) not in _ANSWERS]
+    if 0 < len(others) < len(labels):
+        raise DataError(
+            f"In {source.name}, the outcome {column.name!r} holds {others[0]!r} beside yes or no. "
+            "Correct it, or keep only the other rows with --where."
+        )
