@@ -11,6 +11,7 @@ import pandas as pd
 from twostage_jax._engine.inputs import Problem, StageInput
 from twostage_jax._engine.sensitivity import has_kinks, sensitivity_covariance
 from twostage_jax._errors import SpecError
+from twostage_jax._results.change import Restated
 from twostage_jax._results.inference import Inference, square_root
 from twostage_jax._results.intervals import quotient
 from twostage_jax._results.joint import sum_of_squares_tail
@@ -22,19 +23,24 @@ _ROUNDING = 1e-14
 
 
 def sensitivity_table(source: Source, inference: Inference, variance: str) -> pd.DataFrame:
-    assert inference.theta is not None
-    to_theta = source.stages[0].solved.point.linear.basis.inverse.T
-    factors = [
-        np.asarray(to_theta) @ square_root(cov) for cov in _covariances(source, inference, variance)
-    ]
-    estimate, se = inference.reported_basis @ inference.sensitivity, np.linalg.norm(factors, axis=2)
+    solved = inference.solved if isinstance(inference, Restated) else inference
+    assert solved.theta is not None
+    to_theta = np.asarray(source.stages[0].solved.point.linear.basis.inverse.T)
+    factors = np.array(
+        [to_theta @ square_root(cov) for cov in _covariances(source, inference, variance)]
+    )
+    estimate, se = inference.reported_basis @ solved.sensitivity, np.linalg.norm(factors, axis=2)
     # An entry that is zero by construction has rounding error for both, which can look significant.
-    passed_on = (estimate**2 + se**2) * np.diag(inference.theta.covariance("est"))
+    passed_on = (estimate**2 + se**2) * np.diag(solved.theta.covariance("est"))
     real = passed_on >= 1e-20 * np.diag(inference.covariance("est"))[:, None]
     real |= np.abs(estimate) > 1e6 * se  # known exactly, even if θ̂ has no variance
-    terms = inference.layout.terms, inference.theta.layout.terms
+    estimate, factors = np.where(real, estimate, 0), np.where(real[:, :, None], factors, 0)
+    if isinstance(inference, Restated):
+        inverse = inference.theta_change.inverse
+        estimate, factors = estimate @ inverse, inverse.T @ factors
+    terms = inference.layout.terms, solved.theta.layout.terms
     return pd.DataFrame(
-        {"estimate": np.where(real, estimate, 0).ravel(), "se": np.where(real, se, 0).ravel()},
+        {"estimate": estimate.ravel(), "se": np.linalg.norm(factors, axis=2).ravel()},
         pd.MultiIndex.from_product(terms, names=["term", "first_term"]),
     )
 

@@ -24,12 +24,17 @@ class StageSource(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """One stage or two, and the contrasts since. `curved` says whether any is a function."""
+    """One stage or two, and the contrasts since. `curved` says whether any is a function.
+
+    If the stages were solved in other parameters than the user's, `changes` has a function for each
+    stage that gives the user's.
+    """
 
     stages: tuple[StageSource, ...]
     shared: bool
     steps: tuple[Step, ...] = ()
     curved: bool = False
+    changes: tuple[Callable[[Any], Any], ...] = ()
 
     @property
     def theta(self) -> Any:
@@ -39,7 +44,10 @@ class Source:
         return replace(self, steps=(*self.steps, step), curved=self.curved or curved)
 
     def terms(self, beta: Any, theta: Any) -> Any:
-        """The flat terms of the fit as a function of flat β and θ."""
+        """The flat terms of the fit as a function of flat β and θ, as they were solved for."""
+        if self.changes:
+            beta = self.changes[-1](beta)
+            theta = self.changes[0](theta) if len(self.changes) == 2 else theta
         for step in self.steps:
             beta = step(beta, theta)
         return beta
