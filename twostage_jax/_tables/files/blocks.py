@@ -30,6 +30,7 @@ THREE_PLACES = 64  # 1.234
 ENDS_IN_NA = 128
 ENDS_IN_E = 256  # TRUE
 NO_LETTER_FIRST = 512
+TWO_PLACES = 1024  # 1.25
 
 _UNTIDY = re.compile(f"[{WIDE_SPACES}\u0300-\u036f]")  # The range holds the combining accents.
 _QUOTE, _NEWLINE, _RETURN, _SPACE, _ZERO = b'"\n\r 0'
@@ -65,8 +66,10 @@ class Body:
         while block := _whole_lines(stream, offset):
             spans = self._if_plain(block)
             if spans is not None and self._noted(spans, sure=False):
-                self.numbers.extend(number + spans.lines)
-                self._parts.append(range(offset, offset + len(block.rstrip(b"\r\n"))))
+                size = len(block.rstrip(b"\r\n"))
+                ends_blank = block.count(b"\n", size) > 1
+                self.numbers.extend(number + spans.lines, [len(spans.lines)] if ends_blank else [])
+                self._parts.append(range(offset, offset + size))
                 offset, number = offset + len(block), number + spans.line_count
             else:
                 lines = records.Lines(stream, offset, number)
@@ -97,7 +100,7 @@ class Body:
         return _spans(block, ord(self.separator), self.shape.width, sure=False)
 
     def _rewrite(self, lines: records.Lines, end: int, stream: BinaryIO) -> None:
-        out, numbers = io.StringIO(), []
+        out, numbers, breaks = io.StringIO(), list[int](), []
         writer = csv.writer(out, delimiter=self.separator)
         for row, _ in records.rows(lines, self._delimiter):
             if any(cells := [*map(trimmed, row.cells)]):
@@ -106,14 +109,16 @@ class Body:
                     self.shape.check(row, is_last=not stream.read(64).strip())
                 writer.writerow(cells)
                 numbers.append(row.number)
+            else:
+                breaks.append(len(numbers))
             if lines.offset >= end:
                 break
+        self.numbers.extend(np.array(numbers, int), breaks)
         if block := out.getvalue().encode():
             plain = block.replace(b"\r\n", b"\n")
             spans = _spans(plain, ord(self.separator), self.shape.width, sure=True)
             assert spans is not None
             self._noted(spans, sure=True)
-            self.numbers.extend(np.array(numbers))
             self._parts.append(block)
 
     def _noted(self, spans: Spans, sure: bool) -> bool:
@@ -134,12 +139,14 @@ class Body:
                 return False
         if self._lengths is None:
             self._lengths = lengths[:width].copy()
+        two_places = (back[2] == self._mark) & (lengths > 2)
         found = {
             SPACED: spaced | (back[0] <= _SPACE),
             ZERO_FIRST: (first == _ZERO) & (second - _ZERO < 10),
             UNEVEN: (lengths.reshape(-1, width) != self._lengths).ravel(),
-            ONE_PLACE: back[1] == self._mark,
-            ZERO_SECOND: (back[2] == self._mark) & (back[0] == _ZERO) & (back[1] - _ZERO < 10),
+            ONE_PLACE: (back[1] == self._mark) & (back[0] - _ZERO < 10) & (lengths > 1),
+            TWO_PLACES: two_places,
+            ZERO_SECOND: two_places & (back[0] == _ZERO),
             THREE_PLACES: (back[3] == self._mark) & (lengths > 4),
             NO_LETTER_FIRST: (first | 32) - ord("a") >= 26,
             ENDS_IN_E: back[0] | 32 == ord("e"),

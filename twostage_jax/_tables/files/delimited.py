@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import itertools
 import re
 import warnings
 from collections import Counter
@@ -56,11 +57,11 @@ class Delimited:
                 raise DataError(
                     'its cells seem to be separated by spaces. If so, give delimiter=" ".'
                 )
-            if header is None and _has_row_names(found):
+            if header is None and _has_row_names(found, self.delimiter):
                 header = rows[0].number
             position = header_position(rows, header)
             head, self._first = rows[position], rows[position + 1 :]
-            if _has_row_names(found[position:]):
+            if _has_row_names(found[position:], self.delimiter):
                 head = Row(head.number, ["", *head.cells])
             self._mark = decimal or _likely_mark(self._first, self.delimiter)
             shape = records.Shape.of(head, self._first[0])
@@ -97,11 +98,12 @@ class Delimited:
             return
         last = trimmed(self._ending.rpartition(self.delimiter)[2])
         others = [trimmed(row.cells[-1]) for row in self._first[: len(self.numbers) - 1]]
-        if _is_cut(last, [cell for cell in others if cell == "" or cell not in MISSING]):
+        others = [cell for cell in others if cell == "" or cell not in MISSING]
+        if _is_cut(last, others):
             warn(
                 f"{file} may have been cut short: it ends without a line break, and its last cell, "
-                f"{last!r}, is shorter than those above it, such as {others[0]!r}. If it is whole, "
-                "end it with a line break."
+                f"{last!r}, is shorter than those above it, such as {max(others, key=len)!r}. If "
+                "it is whole, end it with a line break."
             )
 
     def _read(self, **options: Any) -> pd.DataFrame:
@@ -181,8 +183,11 @@ def _fit(lines: records.Lines, delimiter: str) -> int:
     widths = Counter(len(row.cells) for row in rows if len(row.cells) > 1)
     if not widths:
         return int(delimiter == ",")
-    ((width, count),) = widths.most_common(1)
-    return count + 2 * names_only(next(row.cells for row in rows if len(row.cells) == width))
+    ((width, _),) = widths.most_common(1)
+    full = [row.cells for row in rows if len(row.cells) == width]
+    if is_blank([cells[-1] for cells in full]):  # The header may lack a delimiter that ends rows.
+        full = [row.cells for row in rows if len(row.cells) in (width, max(width - 1, 2))]
+    return len(full) + 2 * names_only(full[0])
 
 
 def _check_cells(stream: BinaryIO, delimiter: str) -> None:
@@ -199,18 +204,19 @@ def _is_spaced(row: Row) -> bool:
     return len(row.cells) == 1 and " " in row.cells[0].strip()
 
 
-def _has_row_names(found: Sequence[_Found]) -> bool:
+def _has_row_names(found: Sequence[_Found], delimiter: str) -> bool:
     """R's `write.table` starts each row with a quoted name, over which the header has no cell."""
     if len(found) < 2 or not all(line.startswith('"') for _, line, _ in found):
         return False
     head, *body = (row.cells for row, _, _ in found)
-    return (
-        len(head) > 1
-        and all(len(cells) == len(head) + 1 for cells in body)
-        and len({cells[0] for cells in body}) == len(body)
-        and not is_blank([cells[-1] for cells in body])
-        and not is_blank(head[:1])
-    )
+    if is_blank(head[:1]) or any(len(cells) != len(head) + 1 for cells in body):
+        return False
+    columns = [*zip(*body, strict=True)]
+    # A decimal comma that is not quoted also gives each row one cell too many.
+    digits = [all(cell.lstrip("-").isdigit() for cell in column) for column in columns[1:]]
+    if delimiter == "," and any(map(all, itertools.pairwise(digits))):
+        return False
+    return len(set(columns[0])) == len(body) and not (is_blank(columns[-1]) or names_only(body[0]))
 
 
 def _likely_mark(rows: Sequence[Row], delimiter: str) -> str:
@@ -249,4 +255,4 @@ def _is_cut(last: str, others: Sequence[str]) -> bool:
     own, *places = (len(re.sub(r"^[^.,]*[.,]?", "", cell)) for cell in (last, *others) if cell)
     if not any(places):
         return len(others) >= 10 and len(last) < min(map(len, filter(None, others)), default=0)
-    return sum(count <= own for count in places) == 0
+    return own < min(places) - (2 if len(set(places)) > 1 else 0)

@@ -9,6 +9,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from twostage_jax._errors import DataError, listing, suggestion
 from twostage_jax._extras import require
 from twostage_jax._tables.files import limits
@@ -36,7 +38,8 @@ class Sheet:
         columns = [*zip(*(padded(row.cells, width) for row in body), strict=True)]
         names = column_names(head.cells, [not is_blank(column) for column in columns])
         self.names, self._columns = [*names.values()], [columns[position] for position in names]
-        self.numbers = RowNumbers(row.number for row in body)
+        self.numbers, numbers = RowNumbers(), np.array([row.number for row in body])
+        self.numbers.extend(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
 
     def cells(self, indexes: Sequence[int]) -> list[Any]:
         return [self._columns[index] for index in indexes]

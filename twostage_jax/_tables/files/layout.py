@@ -2,6 +2,7 @@
 
 import bisect
 import re
+import sys
 import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
@@ -26,15 +27,21 @@ class Row(NamedTuple):
 
 
 class RowNumbers:
-    """The number in the file of each row of a table. Only the places where they jump are stored."""
+    """The number in the file of each row of a table. Only the places where they jump are stored.
 
-    def __init__(self, numbers: Iterable[int] = ()) -> None:
+    `first_break` is the position of the first row that follows both a blank row and some data.
+    """
+
+    def __init__(self) -> None:
+        self.first_break = sys.maxsize
         self._size = 0
         self._starts: list[int] = []
         self._offsets: list[int] = []
-        self.extend(np.fromiter(numbers, np.int64))
 
-    def extend(self, numbers: np.ndarray) -> None:
+    def extend(self, numbers: np.ndarray, breaks: Iterable[int] = ()) -> None:
+        """Add rows. `breaks` are the positions among them that follow a blank row."""
+        positions = (self._size + position for position in breaks)
+        self.first_break = min([self.first_break, *filter(None, positions)])
         offsets = numbers - np.arange(self._size, self._size + len(numbers))
         jumps = np.flatnonzero(np.diff(offsets, prepend=self._offsets[-1:] or -1))
         self._starts += (jumps + self._size).tolist()
@@ -46,11 +53,6 @@ class RowNumbers:
 
     def __getitem__(self, position: int) -> int:
         return position + self._offsets[bisect.bisect_right(self._starts, position) - 1]
-
-    @property
-    def first_break(self) -> int:
-        """The position of the first row that follows a blank one, or else the number of rows."""
-        return self._starts[1] if len(self._starts) > 1 else self._size
 
 
 def trimmed(cell: Any) -> Any:

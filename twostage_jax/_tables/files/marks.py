@@ -39,7 +39,9 @@ def shown_by(column: str, mark: str, values: np.ndarray) -> Shown | None:
     values = values[np.isfinite(values)]
     if mark == "," and are_lists(values):
         return None
-    small = (values >= 1) & (values < 100) & (values == np.round(values, 2))
+    least = 0 if 2 * np.sum(values == np.floor(values)) > len(values) else 1
+    with np.errstate(over="ignore"):
+        small = (values >= least) & (values < 100) & (values == np.round(values, 2))
     return Shown(column, mark, not small.all())
 
 
@@ -51,6 +53,8 @@ def are_lists(values: np.ndarray) -> bool:
     whole = values == np.floor(values)
     codes, pairs = set(values[whole].tolist()), np.unique(values[~whole])
     if not len(pairs) or 2 * whole.sum() <= len(values) or not 0 <= pairs[0] <= pairs[-1] < 100:
+        return False
+    if (pairs % 1 == 0.5).all():  # These are half points.
         return False
     parts = (f"{pair:.6f}".rstrip("0").split(".") for pair in pairs)
     return all(b[:1] > "0" and int(a) < int(b) and {int(a), int(b)} <= codes for a, b in parts)

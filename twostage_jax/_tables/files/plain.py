@@ -50,7 +50,7 @@ class Plain:
     def _has_plain_fraction(self) -> bool:
         """Whether some number has a mark that cannot be one between thousands."""
         assert self.numbers is not None
-        if self._traits & (blocks.ONE_PLACE | blocks.ZERO_SECOND):
+        if self._traits & (blocks.ONE_PLACE | blocks.TWO_PLACES):
             return True
         for values in (self.numbers[:32], self.numbers):
             sizes = abs(values[values > np.floor(values)])

@@ -47,7 +47,8 @@ class Judged(Protocol):
 
 def refuse_summaries(columns: Sequence[Judged], rows: RowNumbers) -> None:
     table = _Table(columns, rows)
-    found = min([*table.labelled(), *table.sums(), *table.unlabelled()], default=None)
+    with np.errstate(all="ignore"):
+        found = min([*table.labelled(), *table.sums(), *table.unlabelled()], default=None)
     if found is not None:
         which = "its last row, {}," if found == len(rows) - 1 else "row {}"
         raise DataError(
@@ -136,6 +137,10 @@ class _Table:
                 row = int(np.argmax(words.isna().to_numpy()))
                 if row >= max(self._start, 4) and words.iloc[:row].iloc[-_LAST_ROWS:].is_unique:
                     found.add(row)
+            numbered = [isinstance(cell, str) and bool(re.search(r"\d", cell)) for cell in last]
+            count = [*numbered, False].index(False)
+            if 3 < count == len(set(last[:count])) < len(last) and not any(numbered[count:]):
+                found.add(self._start + count)
         for values in self._numbers[:1]:
             row = self._start + int(np.argmax(np.isnan(values[self._start :])))
             if row > max(self._start, 3) and (np.diff(values[:row]) > 0).all():
@@ -184,16 +189,14 @@ def _equal(words: pd.Series, label: str) -> np.ndarray:
 
 def _is_sum(values: np.ndarray, row: int) -> bool:
     above = values[:row]
-    with np.errstate(all="ignore"):
-        if not math.isclose(values[row], np.nansum(above, dtype=float)):
-            return False
+    if not math.isclose(values[row], np.nansum(above, dtype=float)):
+        return False
     return bool(np.count_nonzero(np.nan_to_num(above)) > 3 and values[row] > np.nanmax(above))
 
 
 def _is_mean(value: float, values: np.ndarray) -> bool:
     values = values[np.isfinite(values)]
-    with np.errstate(all="ignore"):
-        return len(values) > 0 and abs(values.mean() - value) <= 0.5 * 10.0 ** -_places(value)
+    return len(values) > 0 and abs(values.mean() - value) <= 0.5 * 10.0 ** -_places(value)
 
 
 def _chance_of_match(value: float, values: np.ndarray, only_mean: bool) -> float:
@@ -205,15 +208,14 @@ def _chance_of_match(value: float, values: np.ndarray, only_mean: bool) -> float
         return 1.0
     own, usual = _places(value), max(map(_places, values[-_LAST_ROWS:]))
     step = max(10.0 ** -max(own, usual), 1e-9 * abs(value))
-    with np.errstate(all="ignore"):
-        spread = values.std(ddof=1)
-        found = np.array([values.sum(), values.mean(), np.median(values), spread])
-        matched = abs(found - value) <= 0.5001 * step
-        if not (matched.any() and spread > 0):
-            return 1.0
-        if own > usual or (matched[0] and value > values.max() + 3 * spread):
-            return min(step / spread, 1e-3)
-        return min(max(1.5 * step / spread, float(np.mean(values == value))), 1.0)
+    spread = values.std(ddof=1)
+    found = np.array([values.sum(), values.mean(), np.median(values), spread])
+    matched = abs(found - value) <= 0.5001 * step
+    if not (matched.any() and spread > 0):
+        return 1.0
+    if own > usual or (matched[0] and value > values.max() + 3 * spread):
+        return min(step / spread, 1e-3)
+    return min(max(1.5 * step / spread, float(np.mean(values == value))), 1.0)
 
 
 def _places(value: float) -> int:

@@ -26,16 +26,6 @@ CLEAN = pd.DataFrame(
 )
 
 
-@pytest.fixture
-def read(tmp_path):
-    def written(content, name="table.csv", **options):
-        path = tmp_path / name
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return ts.read_table(path, **options)
-
-    return written
-
-
 def as_text(delimiter=",", mark=".", group="", gap="", pad="", end="\n", above=()):
     def cell(value):
         if pd.isna(value):
@@ -183,8 +173,11 @@ def test_other_formats(tmp_path, monkeypatch, suffix):
     WRITERS[suffix](CLEAN.assign(arm=CLEAN["arm"] + " "), path)
     assert_frame_equal(ts.read_table(path), CLEAN, check_dtype=False, check_exact=True)
     WRITERS[suffix](CLEAN.assign(cells=["1", "2", "lost", "4"]), path)
-    with pytest.raises(ts.DataError, match=f"row {6 if suffix == 'xlsx' else 3} holds 'lost'"):
-        ts.read_table(path)
+    if suffix == "xlsx":
+        with pytest.raises(ts.DataError, match="row 6 holds 'lost'"):
+            ts.read_table(path)
+    else:  # The format declares the column to be text.
+        assert ts.read_table(path)["cells"].tolist() == ["1", "2", "lost", "4"]
 
     for name in ("TEXT_CELLS", "TYPED_CELLS"):
         monkeypatch.setattr(limits, name, 5)
@@ -234,7 +227,7 @@ def test_workbooks(tmp_path):
 def test_large_files_are_refused_unread(tmp_path, monkeypatch):
     with (tmp_path / "huge.csv").open("wb") as file:
         file.truncate(limits.TEXT_BYTES + 1)
-    with pytest.raises(ts.DataError, match="limit of 200,000,000 bytes"):
+    with pytest.raises(ts.DataError, match="limit of 2,000,000,000 bytes"):
         ts.read_table(tmp_path / "huge.csv")
     monkeypatch.setattr(limits, "TEXT_BYTES", 10_000)
     with zipfile.ZipFile(tmp_path / "dense.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
