@@ -9,7 +9,9 @@ from twostage_jax import specs
 from twostage_jax._errors import DataError, listing, warn
 from twostage_jax._recipes import instruments
 from twostage_jax._recipes.options import Input, Options
+from twostage_jax._recipes.overlap import Rows
 from twostage_jax._recipes.predicted import Arrays, Models
+from twostage_jax._recipes.separation import explained
 from twostage_jax._results.fit import Fit
 from twostage_jax._tables.frames import Frame
 from twostage_jax._tables.sample import Data
@@ -67,9 +69,12 @@ def regression_calibration(
     arrays = Arrays.encode(models, family, firsts, second)
     instruments.check_enough(arrays, "calibration", "error-prone measurements")
     _warn_of_left_out_covariates(models)
-    if validation is None:
-        return arrays.fit_one_table(spec, options, first_rows)
-    return arrays.fit_two_samples(spec, options)
+    external = None if validation is None else Rows(other, firsts[0])
+    models.warn_of_dependence(Rows(table, second), external)
+    with explained(lambda: arrays.outcome_model(models, family)):
+        if validation is None:
+            return arrays.restated(arrays.fit_one_table(spec, options, first_rows))
+        return arrays.restated(arrays.fit_two_samples(spec, options))
 
 
 def _validation_rows(models: Models, table: Input, second: Frame) -> tuple[list[Frame], np.ndarray]:

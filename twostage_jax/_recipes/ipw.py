@@ -6,15 +6,21 @@ from typing import Any
 
 from twostage_jax import specs
 from twostage_jax._errors import DataError, listing
+from twostage_jax._recipes.centring import Centring
 from twostage_jax._recipes.options import Options
 from twostage_jax._recipes.propensity import (
+    encode_propensity,
     parse_propensity,
     probabilities,
     warn_if_arms_extreme,
     warn_if_extreme,
 )
+from twostage_jax._recipes.separation import Glm, explained
+from twostage_jax._recipes.transforms import encode_among
+from twostage_jax._recipes.units import warn_if_proportions, warn_if_subjects_repeat
+from twostage_jax._results.change import restated
 from twostage_jax._results.fit import Fit
-from twostage_jax._tables.arms import treated
+from twostage_jax._tables.arms import read_arms
 from twostage_jax._tables.encoding import encode, encode_outcome
 from twostage_jax._tables.formulas import parse, parse_terms, refuse_columns
 from twostage_jax._tables.sample import Data
@@ -63,12 +69,16 @@ def ipw(
     table = options.table(data)
     model = parse_propensity(propensity, table, [outcome])
     frame = table.frame([*model.columns, outcome])
-    arm = treated(frame, model.left.column, control)
-    terms, (w,) = encode(model.right, frame)
-    arrays = {"y": frame.numbers(outcome, "the outcome"), "a": arm, "w": w}
-    fit = options.fit(replace(spec, first_names=terms), frame.sample(arrays))
-    warn_if_arms_extreme(frame, arm, probabilities(w, fit.theta, propensity_family), estimand)
-    return fit
+    arms = read_arms(frame, model.left.column, control)
+    glm, change = encode_propensity(model, propensity_family, frame, arms)
+    arrays = {"y": frame.numbers(outcome, "the outcome"), "a": glm.y, "w": glm.matrix}
+    warn_if_subjects_repeat(table, frame)
+    warn_if_proportions(frame, arrays["y"])
+    with explained(glm):
+        fit = options.fit(replace(spec, first_names=glm.terms), frame.sample(arrays))
+    fitted = probabilities(glm.matrix, fit.theta, propensity_family)
+    warn_if_arms_extreme(frame, glm.y, fitted, estimand)
+    return restated(fit, change)
 
 
 def ipw_missing(
@@ -124,10 +134,23 @@ def ipw_missing(
         )
     second = table.frame(model.columns, first.complete & seen)
     first_terms, (w,) = encode(predictors, first)
-    terms, (x,) = encode(model.right, second)
+    terms, (x,) = encode_among(table, first, model.right, second)
     (y,) = encode_outcome(model.left, family, second)
+    warn_if_subjects_repeat(table, first)
+    warn_if_proportions(second, y, family)
+    of_w = Centring.of("First stage", first_terms, w, first)
+    of_x = Centring.of("Second stage", terms, x, second)
+    w, x = of_w(w), of_x(x)
     arrays = {"r": 1.0 * r, "w": w, "x": second.among(first, x), "y": second.among(first, y)}
     spec = replace(spec, names=terms, first_names=first_terms)
-    fit = options.fit(spec, first.sample(arrays), second_rows=seen)
+    subject = "First stage: the model for being observed"
+    being_seen = Glm(subject, observed_family, first, predictors.columns, first_terms, w, 1.0 * r)
+    subject = "Second stage: the model for the outcome"
+    regression = Glm(subject, family, second, model.right.columns, terms, x, y)
+    with explained(
+        replace(being_seen, outcomes=("missing outcomes", "observed outcomes")),
+        replace(regression, dropped=first.dropped),
+    ):
+        fit = options.fit(spec, first.sample(arrays), second_rows=seen)
     warn_if_extreme(first, "observed", r, probabilities(w, fit.theta, observed_family)[1])
-    return fit
+    return restated(fit, of_w.change, of_x.change)

@@ -70,7 +70,7 @@ class Options:
         check_table(sample.data, subject)
         warn_if_same_sample(main.given, bare(data))
         if isinstance(data, Sample):
-            return Input(sample, subject, self.missing)
+            return Input(sample, subject, self.missing, bare(data))
         names = {option: part for option, part in self._design.items() if isinstance(part, str)}
         for option, name in list(names.items()):
             if name not in sample.data.columns:
@@ -79,7 +79,7 @@ class Options:
                     f"{subject} has no column {name!r}, so {option}= does not apply to it. If that "
                     "is right, say so by passing it as ts.Sample(table)."
                 )
-        return Input(Sample(sample.data, **names), subject, self.missing)
+        return Input(Sample(sample.data, **names), subject, self.missing, data)
 
     def fit(self, spec: Any, data: Sample, first: Sample | None = None, **rows: Any) -> Fit:
         return spec.fit(

@@ -6,9 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from twostage_jax._errors import SpecError, listing
+from twostage_jax._errors import SpecError, listing, warn
 from twostage_jax._layout import check_distinct, prefixed
+from twostage_jax._recipes.centring import VERY_FAR, Centring, is_far
 from twostage_jax._recipes.options import Input, Options
+from twostage_jax._recipes.overlap import Rows, shared_rows
+from twostage_jax._recipes.separation import Glm
+from twostage_jax._recipes.spans import coefficients
+from twostage_jax._recipes.transforms import FirstModel, encode_after
+from twostage_jax._recipes.units import warn_if_proportions, warn_if_subjects_repeat
+from twostage_jax._results.change import Change, restated
 from twostage_jax._results.fit import Fit
 from twostage_jax._spec.failures import check_enough_units
 from twostage_jax._spec.two_stage import TwoStage
@@ -58,12 +65,27 @@ class Models:
         own = [name for name in self.outcome.columns if name not in self.predicted]
         return own + self.predictors
 
+    def warn_of_dependence(self, second: Rows, first: Rows | None) -> None:
+        """Warn of subjects that repeat in a table, or that are also in an independent `first`."""
+        warn_if_subjects_repeat(*second)
+        if first is None:
+            return
+        warn_if_subjects_repeat(*first)
+        responses = [*self.predicted, *self.outcome.outcome_only]
+        if count := shared_rows(first, second, self.second_columns, responses):
+            warn(
+                f"{first.frame.subject} also holds {count} rows of the main table. If they are the "
+                "same subjects, V_est is wrong, since it takes the two samples to be independent. "
+                "Remove them from one table, or give a single table that has every column."
+            )
+
 
 @dataclass(frozen=True)
 class Arrays:
     """The data of `specs.regression_calibration`, with an entry of each list per regressor.
 
-    `x` and `first_w` are on the rows of `firsts`, and the others on those of `second`.
+    `x` and `first_w` are on the rows of `firsts`, and the others on those of `second`. Columns
+    that were far from zero are centred, and `changes` leads back to the user's θ and β.
     """
 
     firsts: Sequence[Frame]
@@ -76,34 +98,62 @@ class Arrays:
     loading: np.ndarray
     terms: list[str]
     first_terms: dict[str, list[str]]
+    changes: tuple[Change, Change]
 
     @classmethod
     def encode(
         cls, models: Models, family: str, firsts: Sequence[Frame], second: Frame
     ) -> "Arrays":
-        x, first_w, w, first_terms = [], [], [], {}
+        x, first_w, w, first_terms, changes, centres = [], [], [], {}, [], []
         for model, frame in zip(models.first, firsts, strict=True):
             name = model.left.column
             terms, matrices = encode(model.right, frame, *([] if frame is second else [second]))
             subject = f"First stage, model for {name!r}"
             check_enough_units(subject, frame.units(), frame.design.unit_name, len(terms))
-            x.append(frame.numbers(name, "the predicted regressor"))
-            first_w.append(matrices[0])
-            w.append(matrices[-1])
+            centring = Centring.of("First stage", terms, matrices[0], frame)
+            values = frame.numbers(name, "the predicted regressor")
+            # The intercept takes up the centre of a regressor that is itself far from zero.
+            intercept = np.array(terms) == "Intercept"
+            is_moved = intercept.any() and values.all() and is_far(values, VERY_FAR)
+            centres.append(values.mean() if is_moved else 0.0)
+            changes.append(replace(centring.change, shift=centres[-1] * intercept))
+            x.append(values - centres[-1])
+            first_w.append(centring(matrices[0]))
+            w.append(first_w[-1] if frame is second else centring(matrices[-1]))
             first_terms[name] = terms
 
         # The regressors are affine in the predictions, so zero and the unit vectors describe them.
         origin = second.with_columns(dict.fromkeys(models.predicted, 0.0))
         moved = [origin.with_columns({name: 1.0}) for name in models.predicted]
-        terms, (z, *ones) = encode(models.outcome.right, origin, *moved)
+        described = zip(models.first, first_terms.values(), firsts, strict=True)
+        earlier = [FirstModel(m.right, t, f) for m, t, f in described if f is not second]
+        terms, (z, *ones) = encode_after(earlier, models.outcome.right, origin, *moved)
         loading = np.stack([one - z for one in ones], axis=2)
         (y,) = encode_outcome(models.outcome.left, family, second)
-        return cls(firsts, second, x, first_w, w, y, z, loading, terms, first_terms)
+        warn_if_proportions(second, y, family)
+        z, loading, change = _centred(terms, z, loading, second, models.predicted, x, centres)
+        both = Change.joined(changes), change
+        return cls(firsts, second, x, first_w, w, y, z, loading, terms, first_terms, both)
 
     @property
     def controls(self) -> np.ndarray:
         """The regressors that involve no prediction."""
         return self.z[:, ~self.loading.any(axis=(0, 2))]
+
+    def outcome_model(self, models: Models, family: str) -> Glm:
+        """The second stage on least-squares predictions, to be searched for separation."""
+        predicted = []
+        for frame, x, first_w, w in zip(self.firsts, self.x, self.first_w, self.w, strict=True):
+            root = np.sqrt(frame.total_weights)
+            predicted.append(w @ coefficients(root[:, None] * first_w, (root * x)[:, None]))
+        matrix = self.z + np.einsum("ipk,ik->ip", self.loading, np.hstack(predicted))
+        columns = [name for name in models.outcome.right.columns if name not in models.predicted]
+        subject = "Second stage: the model for the outcome"
+        return Glm(subject, family, self.second, columns, self.terms, matrix, self.y)
+
+    def restated(self, fit: Fit) -> Fit:
+        """A fit to these arrays, in the terms of the user's own columns."""
+        return restated(fit, *self.changes)
 
     def fit_two_samples(self, spec: TwoStage, options: Options) -> Fit:
         first = self.firsts[0].sample({"x": _entries(self.x), "w": _entries(self.first_w)})
@@ -125,6 +175,33 @@ class Arrays:
         lists = list(self.first_terms.values())
         first_names = lists[0] if len(lists) == 1 else prefixed(self.first_terms)
         return replace(spec, names=self.terms, first_names=first_names)
+
+
+def _centred(
+    terms: list[str],
+    z: np.ndarray,
+    loading: np.ndarray,
+    second: Frame,
+    names: list[str],
+    x: list[np.ndarray],
+    centres: list[float],
+) -> tuple[np.ndarray, np.ndarray, Change]:
+    """`z` and `loading` for centred regressors, and for predictions of `x` less its `centres`.
+
+    The predictions are not known yet, so random values in their range decide what to centre.
+    """
+    rng = np.random.default_rng(0)
+    typical = {
+        name: centre + rng.uniform(values.min(), values.min() + (np.ptp(values) or 1), len(z))
+        for name, values, centre in zip(names, x, centres, strict=True)
+    }
+    regressors = z + np.einsum("ipk,ki->ip", loading, list(typical.values()))
+    centring = Centring.of("Second stage", terms, regressors, second.with_columns(typical))
+    if any(centres):
+        z = z + loading @ centres
+    if centring.change.matters:
+        loading = np.stack([centring(loading[:, :, k]) for k in range(len(names))], axis=2)
+    return centring(z), loading, centring.change
 
 
 def _entries(arrays: list[np.ndarray]) -> Any:

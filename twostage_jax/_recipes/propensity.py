@@ -7,7 +7,12 @@ import numpy as np
 from scipy import special
 
 from twostage_jax._errors import SpecError, warn
+from twostage_jax._recipes.centring import Centring
 from twostage_jax._recipes.options import Input
+from twostage_jax._recipes.separation import Glm
+from twostage_jax._results.change import Change
+from twostage_jax._tables.arms import Arms
+from twostage_jax._tables.encoding import encode
 from twostage_jax._tables.formulas import Model, parse, refuse_columns
 from twostage_jax._tables.frames import Frame
 
@@ -21,6 +26,17 @@ def parse_propensity(formula: Any, table: Input, outcome: Collection[Hashable]) 
         raise SpecError(f"{model.left.column!r} cannot be both the arm and the outcome.")
     refuse_columns(model.right, outcome, "the outcome")
     return model
+
+
+def encode_propensity(model: Model, family: str, frame: Frame, arms: Arms) -> tuple[Glm, Change]:
+    """The regression of the arm, and the change of its coefficients if columns were centred."""
+    subject = "First stage: the model for the arm"
+    terms, (w,) = encode(model.right, frame)
+    centring = Centring.of("First stage", terms, w, frame)
+    control, active = (f"the arm {label!r}" for label in arms.labels)
+    columns, arm = model.right.columns, arms.codes.astype(float)
+    glm = Glm(subject, family, frame, columns, terms, centring(w), arm, (control, active))
+    return glm, centring.change
 
 
 def probabilities(matrix: np.ndarray, coef: np.ndarray, family: str) -> list[np.ndarray]:

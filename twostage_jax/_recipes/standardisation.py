@@ -7,17 +7,28 @@ from typing import Any
 import numpy as np
 
 from twostage_jax import specs
-from twostage_jax._errors import SpecError
+from twostage_jax._errors import SolveError, SpecError
 from twostage_jax._layout import prefixed
-from twostage_jax._recipes.options import Options
-from twostage_jax._recipes.propensity import parse_propensity, probabilities, warn_if_arms_extreme
+from twostage_jax._recipes.centring import Centring
+from twostage_jax._recipes.options import Input, Options
+from twostage_jax._recipes.propensity import (
+    encode_propensity,
+    parse_propensity,
+    probabilities,
+    warn_if_arms_extreme,
+)
+from twostage_jax._recipes.separation import Glm, bounds_of, explained, refuse_constant_arm
+from twostage_jax._recipes.units import warn_if_proportions, warn_if_subjects_repeat
+from twostage_jax._results.change import Change, restated
 from twostage_jax._results.fit import Fit
 from twostage_jax._spec.failures import check_enough_units
-from twostage_jax._tables.arms import treated, under_each_arm
+from twostage_jax._tables.arms import Arms, read_arms, under_each_arm
 from twostage_jax._tables.encoding import encode, encode_outcome
 from twostage_jax._tables.formulas import Model, parse, refuse_columns
 from twostage_jax._tables.frames import Frame
 from twostage_jax._tables.sample import Data
+
+_OUTCOME_MODEL = "First stage: the model for the outcome"
 
 
 def augmented(
@@ -61,14 +72,23 @@ def augmented(
     for side in model:
         refuse_columns(side, [treatment], "the treatment column")
     frame = table.frame([*model.columns, treatment])
-    arm = treated(frame, treatment, control)
+    arms = read_arms(frame, treatment, control)
+    arm = arms.codes.astype(float)
     terms, (w,) = encode(model.right, frame)
     for code, name in enumerate(("control", "treated")):
         units = frame.units(arm == code)
         check_enough_units(f"First stage, {name} arm", units, frame.design.unit_name, len(terms))
-    arrays = {"y": encode_outcome(model.left, family, frame)[0], "a": arm, "w": w}
-    names = prefixed({"control": terms, "treated": terms})
-    return options.fit(replace(spec, first_names=names), frame.sample(arrays))
+    y = _outcome(table, frame, model, family, arms)
+    centring = Centring.of("First stage", terms, w, frame)
+    glm = Glm(_OUTCOME_MODEL, family, frame, model.right.columns, terms, centring(w), y)
+    by_arm = (
+        replace(glm, subject=f"{glm.subject} in arm {label!r}", rows=arms.codes == code)
+        for code, label in enumerate(arms.labels)
+    )
+    spec = replace(spec, first_names=prefixed({"control": terms, "treated": terms}))
+    with explained(*by_arm):
+        fit = options.fit(spec, frame.sample({"y": y, "a": arm, "w": glm.matrix}))
+    return restated(fit, Change.joined([centring.change] * 2))
 
 
 def gformula(
@@ -114,8 +134,11 @@ def gformula(
             f"outcome= does not use the treatment column {treatment!r}, so the effect would be "
             "zero. Add it to the right of the formula."
         )
-    terms, arrays = _outcome_arrays(model, family, frame, treatment, control)
-    return options.fit(replace(spec, first_names=terms), frame.sample(arrays))
+    arms = read_arms(frame, treatment, control)
+    glm, change, arrays = _outcome_model(table, frame, model, family, treatment, arms)
+    with explained(glm):
+        fit = options.fit(replace(spec, first_names=glm.terms), frame.sample(arrays))
+    return restated(fit, change)
 
 
 def aipw(
@@ -159,19 +182,35 @@ def aipw(
     model = parse(outcome, "outcome", table.columns(), "y ~ arm * age")
     assignment = parse_propensity(propensity, table, model.outcome_only)
     frame = table.frame([*assignment.columns, *model.columns])
-    terms, arrays = _outcome_arrays(model, family, frame, assignment.left.column, control)
-    propensity_terms, (w,) = encode(assignment.right, frame)
-    names = prefixed({"outcome": terms, "propensity": propensity_terms})
-    fit = options.fit(replace(spec, first_names=names), frame.sample(arrays | {"w": w}))
-    fitted = probabilities(w, fit.theta["propensity"], propensity_family)
+    treatment = assignment.left.column
+    arms = read_arms(frame, treatment, control)
+    glm, change, arrays = _outcome_model(table, frame, model, family, treatment, arms)
+    arm_glm, arm_change = encode_propensity(assignment, propensity_family, frame, arms)
+    spec = replace(spec, first_names=prefixed({"outcome": glm.terms, "propensity": arm_glm.terms}))
+    with explained(arm_glm, glm):
+        fit = options.fit(spec, frame.sample(arrays | {"w": arm_glm.matrix}))
+    fitted = probabilities(arm_glm.matrix, fit.theta["propensity"], propensity_family)
     warn_if_arms_extreme(frame, arrays["a"], fitted)
-    return fit
+    return restated(fit, Change.joined([change, arm_change]))
 
 
-def _outcome_arrays(
-    model: Model, family: str, frame: Frame, treatment: Hashable, control: Any
-) -> tuple[list[str], dict[str, np.ndarray]]:
-    arm = treated(frame, treatment, control)
-    terms, (x, x0, x1) = encode(model.right, frame, *under_each_arm(frame, treatment, arm))
+def _outcome_model(
+    table: Input, frame: Frame, model: Model, family: str, treatment: Hashable, arms: Arms
+) -> tuple[Glm, Change, dict[str, np.ndarray]]:
+    """The regression, the change of its coefficients if columns were centred, and a spec's data."""
+    arm = arms.codes.astype(float)
+    terms, matrices = encode(model.right, frame, *under_each_arm(frame, treatment, arm))
+    y = _outcome(table, frame, model, family, arms)
+    centring = Centring.of("First stage", terms, matrices[0], frame)
+    x, x0, x1 = map(centring, matrices)
+    glm = Glm(_OUTCOME_MODEL, family, frame, model.right.columns, terms, x, y)
+    return glm, centring.change, {"y": y, "a": arm, "x": x, "x0": x0, "x1": x1}
+
+
+def _outcome(table: Input, frame: Frame, model: Model, family: str, arms: Arms) -> np.ndarray:
+    """The outcome, with the checks that it and its rows need."""
     (y,) = encode_outcome(model.left, family, frame)
-    return terms, {"y": y, "a": arm, "x": x, "x0": x0, "x1": x1}
+    refuse_constant_arm(frame, arms, y, bounds_of(family), SolveError)
+    warn_if_subjects_repeat(table, frame)
+    warn_if_proportions(frame, y, family)
+    return y

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from twostage_jax import specs
-from twostage_jax._recipes import instruments
+from twostage_jax._recipes import instruments, strength
 from twostage_jax._recipes.options import Options
+from twostage_jax._recipes.overlap import Rows
 from twostage_jax._recipes.predicted import Arrays, Models
 from twostage_jax._results.fit import Fit
 from twostage_jax._tables.sample import Data
@@ -60,8 +61,9 @@ def tsls(
     arrays = Arrays.encode(models, "gaussian", [frame] * len(models.first), second)
     instruments.check_controls(arrays)
     instruments.check_enough(arrays, "first", "instruments")
+    models.warn_of_dependence(Rows(table, second), None if frame is second else Rows(other, frame))
     run = arrays.fit_one_table if first_data is None else arrays.fit_two_samples
     fit = run(specs.tsls(), options)
     instruments.warn_of_products(arrays, fit)
-    instruments.warn_if_weak(arrays, fit)
-    return fit
+    strength.warn_if_weak(arrays, fit)
+    return arrays.restated(fit)

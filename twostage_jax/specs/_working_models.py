@@ -21,7 +21,7 @@ SecondStage = tuple[Callable[[Any, Any, Array], Any], Any, dict[str, Any]]
 
 def linear(model: str, arms: list[str], baseline: list[str]) -> SecondStage:
     """Least squares, in which the coefficients of the arms are the effects."""
-    terms, count = _terms(model, arms, baseline), len(baseline)
+    terms, count = coefficient_terms(model, arms, baseline), len(baseline)
 
     def uncentred(obs: Any, beta: Array, score: Array) -> Array:
         x = _regressors(model, obs["a"], _baseline(obs, score, count))
@@ -65,7 +65,7 @@ def standardised(
             keys[1]: _comparison(effect, m0, m1, beta[keys[1]]),
         }
 
-    coefs = [f"conditional: {term}" for term in _terms(model, arms, baseline)]
+    coefs = [f"conditional: {term}" for term in coefficient_terms(model, arms, baseline)]
     means = ["mean_control", *(f"mean_treated{arm}" for arm in arms)]
     effects = [f"treatment{arm}" for arm in arms]
     residuals = [f"residual: {mean}" for mean in means if family == "probit"]
@@ -95,7 +95,7 @@ def _regressors(model: str, a: Any, baseline: Array) -> Array:
     return jnp.hstack([1.0, a, baseline, *crossed])
 
 
-def _terms(model: str, arms: list[str], baseline: list[str]) -> list[str]:
+def coefficient_terms(model: str, arms: list[str], baseline: list[str]) -> list[str]:
     effects = [f"treatment{arm}" for arm in arms]
     crossed = [f"{effect}:{term}" for effect in effects for term in baseline]
     return ["Intercept", *effects, *baseline, *(crossed if model == "anhecova" else [])]

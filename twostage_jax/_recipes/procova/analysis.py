@@ -1,18 +1,20 @@
 """PROCOVA from a trial's table, and a formula, a learner or a ready score."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from twostage_jax._errors import DataError, SpecError
+from twostage_jax._recipes.centring import Centring
 from twostage_jax._recipes.options import Options
+from twostage_jax._recipes.overlap import Rows, shared_rows
 from twostage_jax._recipes.procova import scores
 from twostage_jax._recipes.procova.design import TrialDesign, warn_if_treated
 from twostage_jax._recipes.procova.diagnostics import shift_table
 from twostage_jax._recipes.procova.result import ProcovaFit
 from twostage_jax._recipes.procova.trial import Trial, WorkingModel
+from twostage_jax._recipes.separation import Glm
+from twostage_jax._recipes.transforms import FirstModel
+from twostage_jax._recipes.units import warn_if_proportions, warn_if_subjects_repeat
 from twostage_jax._spec.learned import refuse_same_sample
 from twostage_jax._tables.encoding import check_range, encode, encode_outcome
 from twostage_jax._tables.sample import Data
@@ -85,7 +87,7 @@ def procova(
         y, values = frame.numbers(outcome, "the outcome"), frame.numbers(score, "the score")
         check_range(y, family, f"{frame.subject} has values of the outcome {outcome!r}")
         patients = Trial.of(frame, y, design, working, options)
-        scores.check_varies(values, values, f"Check column {score!r}.")
+        scores.check_varies(values, values, f"Check column {score!r}.", rounding=1e-14)
         return patients.result(patients.fit_given(values, f"score in column {score!r}"), values)
 
     if learner is not None:
@@ -96,18 +98,22 @@ def procova(
     first, frame = past.frame(formula.columns), present.frame([*formula.columns, *design.columns])
     columns = encode(formula.right, first, frame)
     first_y, y = encode_outcome(formula.left, family, first, frame)
-    patients = Trial.of(frame, y, design, working, options)
+    earlier = [FirstModel(formula.right, columns.terms, first)]
+    patients = Trial.of(frame, y, design, working, options, earlier)
     warn_if_treated(past, first, treatment, patients.layout.arms)
+    warn_if_subjects_repeat(past, first)
+    warn_if_proportions(first, first_y, family)
+    samples, controls = (Rows(past, first), Rows(present, frame)), patients.layout.arms.codes == 0
+    shared = shared_rows(*samples, formula.right.columns, formula.outcome_only, controls)
+    scores.warn_if_shared(shared, learner is not None)
     first_w, w = columns.matrices
     if learner is None:
-        spec = replace(patients.spec(), first_names=columns.terms)
-        fit = options.fit(spec, patients.sample(w=w), first.sample({"y": first_y, "w": first_w}))
-        values = w @ fit.theta
-        advice = "Check that the historical outcome and the trial's covariates vary."
-        scores.check_varies(values, np.abs(w) @ np.abs(fit.theta), advice)
+        centring = Centring.of("First stage", columns.terms, first_w, first)
+        subject, names = "First stage: the prognostic model", formula.right.columns
+        glm = Glm(subject, family, first, names, columns.terms, centring(first_w), first_y)
+        fit, values = patients.fit_both(glm, centring(w), centring.change)
     else:
         rows = first.repeated_rows()
-        scores.check_apart([first_w, first_y], [w, y])
         repeated = columns._replace(matrices=[first_w[rows], w])
         own = None if first.weights is None else first.weights[rows]
         mean = scores.predictions(learner, family, repeated, first_y[rows], own)

@@ -1,7 +1,7 @@
 """What a trial's design adds to the second stage: its arms, baseline terms and strata."""
 
 import re
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,8 +10,8 @@ import pandas as pd
 
 from twostage_jax._errors import DataError, SpecError, listing, warn
 from twostage_jax._recipes.options import Input
+from twostage_jax._recipes.transforms import FirstModel, encode_after
 from twostage_jax._tables.arms import Arms, plain_label, read_arms
-from twostage_jax._tables.encoding import encode
 from twostage_jax._tables.formulas import Side, column_terms, parse_terms, refuse_columns
 from twostage_jax._tables.frames import Frame, levels
 
@@ -77,12 +77,13 @@ class TrialDesign:
     def columns(self) -> list[Hashable]:
         return [self.treatment, *(self.covariates.columns if self.covariates else ()), *self.strata]
 
-    def layout(self, frame: Frame, interacted: bool) -> TrialLayout:
+    def layout(self, frame: Frame, interacted: bool, firsts: Sequence[FirstModel]) -> TrialLayout:
+        """`firsts` holds the prognostic model, if there is one."""
         arms = read_arms(frame, self.treatment, self.control, several=True)
         self._warn_of_lost_arms(frame, arms)
         terms, parts = list[str](), [np.zeros((len(frame.rows), 0))]
         if self.covariates and self.covariates.columns:
-            encoded = encode(self.covariates, frame).without_intercept()
+            encoded = encode_after(firsts, self.covariates, frame).without_intercept()
             terms, parts = encoded.terms, encoded.matrices
         if self.strata:
             keys, codes = _strata(frame, self.strata)

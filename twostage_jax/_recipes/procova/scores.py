@@ -1,7 +1,6 @@
 """The prognostic score: its formula's columns, and fitting a user's learner to them."""
 
 import copy
-import inspect
 import sys
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
@@ -14,6 +13,7 @@ from scipy import special
 from twostage_jax._errors import DataError, SolveError, SpecError, TwoStageError, first_line, warn
 from twostage_jax._learning.learner import NeuralLearner, for_family
 from twostage_jax._recipes.options import Input
+from twostage_jax._recipes.procova.weighting import weight_keyword
 from twostage_jax._tables.encoding import Encoded
 from twostage_jax._tables.formulas import Model, parse, refuse_columns
 
@@ -56,7 +56,7 @@ def predictions(
         )
     if binary and np.ptp(y) == 0:
         raise DataError(f"First stage: the outcome is always {y[0]:g}, so the score is constant.")
-    extra = {} if weights is None else {_weight_keyword(fresh, subject): weights}
+    extra = {} if weights is None else {weight_keyword(fresh, subject): weights}
     with _explained(subject):
         outcome = y.astype(int) if classifies else y.copy()
         fresh.fit(pd.DataFrame(known, columns=terms, copy=True), outcome, **extra)
@@ -74,24 +74,13 @@ def predictions(
     return found.ravel()
 
 
-def check_apart(history: list[np.ndarray], trial: list[np.ndarray]) -> None:
-    """A learner can memorise a patient, which then biases the effect. Each list is [w, y]."""
-
-    def pairs(counts: Any) -> float:
-        return np.sum(counts * (counts - 1)) / 2
-
-    past, now = (
-        pd.util.hash_pandas_object(pd.DataFrame(np.column_stack(part)), index=False).value_counts()
-        for part in (history, trial)
-    )
-    shared = past.mul(now, fill_value=0).sum()
-    # Rows of a few coarse columns also match by chance, as often within a table as between two.
-    chance = (pairs(past) + pairs(now)) / pairs(np.array([past.sum(), now.sum()]))
-    if shared >= 3 + 3 * chance * past.sum() * now.sum():
+def warn_if_shared(count: int, is_learned: bool) -> None:
+    """`count` rows of the trial are also in the history. A model can memorise their outcomes."""
+    if count:
         warn(
-            f"{now[now.index.isin(past.index)].sum()} rows of the trial are also in the history. "
-            "If they are the same patients, the learner has seen their outcomes, and the effect "
-            "and its interval are not valid. Remove them from the history."
+            f"{count} rows of the trial are also in the history. If they are the same patients, "
+            f"the {'learner' if is_learned else 'prognostic model'} has seen their outcomes, and "
+            "the effect and its interval are not valid. Remove them from the history."
         )
 
 
@@ -117,9 +106,9 @@ def on_link_scale(mean: np.ndarray, family: str, history_size: float) -> np.ndar
     return _LINKS[family](mean)
 
 
-def check_varies(score: np.ndarray, magnitude: Any, advice: str) -> None:
+def check_varies(score: np.ndarray, magnitude: Any, advice: str, rounding: float = 1e-12) -> None:
     """Once centred, a score that is constant up to rounding looks like any other regressor."""
-    if np.ptp(score) <= 1e-12 * np.max(np.abs(magnitude)):
+    if np.ptp(score) <= rounding * np.max(np.abs(magnitude)):
         raise SolveError(
             "Second stage: the score is constant in the trial, so the terms 'Intercept' and "
             f"'score' are linearly dependent. {advice}"
@@ -142,20 +131,6 @@ def _tags(learner: Any) -> Any:
         return learner.__sklearn_tags__()
     except (AttributeError, ImportError):
         return None
-
-
-def _weight_keyword(learner: Any, subject: str) -> str:
-    """A pipeline passes on a keyword that starts with the name of a step."""
-    if steps := getattr(learner, "steps", None):
-        name, last = steps[-1]
-        return f"{name}__{_weight_keyword(last, subject)}"
-    parameters = inspect.signature(learner.fit).parameters.values()
-    if not any(p.name == "sample_weight" or p.kind is p.VAR_KEYWORD for p in parameters):
-        raise SpecError(
-            f"{subject} takes no sample_weight, so weights= cannot apply to it. Choose another, or "
-            "pass the historical table as ts.Sample(table) to leave it unweighted."
-        )
-    return "sample_weight"
 
 
 @contextmanager

@@ -1,5 +1,7 @@
 """A trial's checked rows, and fitting the second stage to them."""
 
+import functools
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,15 +10,22 @@ import pandas as pd
 
 from twostage_jax import specs
 from twostage_jax._errors import DataError, SolveError
+from twostage_jax._recipes.centring import VERY_FAR, Centring, is_far
 from twostage_jax._recipes.options import Options
 from twostage_jax._recipes.procova.design import TrialDesign, TrialLayout
 from twostage_jax._recipes.procova.diagnostics import Unadjusted, correlation_by_arm
 from twostage_jax._recipes.procova.result import ProcovaFit
+from twostage_jax._recipes.procova.scores import check_varies
+from twostage_jax._recipes.separation import Glm, bounds_of, explained, refuse_constant_arm
+from twostage_jax._recipes.transforms import FirstModel
+from twostage_jax._recipes.units import warn_if_proportions, warn_if_subjects_repeat
+from twostage_jax._results.change import Change, restated
 from twostage_jax._results.fit import Fit
 from twostage_jax._results.learned import LearnedStage
+from twostage_jax._spec.one_stage import m_estimate
 from twostage_jax._tables.frames import Frame
 from twostage_jax._tables.sample import Sample
-from twostage_jax.specs._glm import BINARY
+from twostage_jax.specs._working_models import coefficient_terms
 
 
 @dataclass(frozen=True)
@@ -34,6 +43,7 @@ class Trial:
     frame: Frame
     y: np.ndarray
     layout: TrialLayout
+    columns: list[Hashable]
     working: WorkingModel
     options: Options
 
@@ -45,20 +55,54 @@ class Trial:
         design: TrialDesign,
         working: WorkingModel,
         options: Options,
+        firsts: Sequence[FirstModel] = (),
     ) -> "Trial":
-        trial = cls(frame, y, design.layout(frame, working.model == "anhecova"), working, options)
+        layout = design.layout(frame, working.model == "anhecova", firsts)
+        trial = cls(frame, y, layout, design.columns, working, options)
         trial._check_outcomes()
+        warn_if_subjects_repeat(design.table, frame)
+        warn_if_proportions(frame, y, working.family)
         return trial
 
-    def spec(self, **source: Any) -> Any:
-        return specs.procova(**vars(self.working), **self.layout.labels, **source)
+    def fit_both(self, prognostic: Glm, w: np.ndarray, change: Change) -> tuple[Fit, np.ndarray]:
+        """The fit of both stages, and the score from the trial's own matrix `w`.
 
-    def sample(self, **arrays: np.ndarray) -> Sample:
-        return self.frame.sample({"y": self.y, **self.layout.arrays, **arrays})
+        `change` leads from the coefficients of `w` to those of the user's columns.
+        """
+        history = prognostic.frame.sample({"y": prognostic.y, "w": prognostic.matrix})
+
+        @functools.cache
+        def theta_alone() -> np.ndarray:
+            return m_estimate(self._spec().phi, np.zeros(w.shape[1]), history, missing="drop").beta
+
+        def about(centre: float) -> tuple[Fit, np.ndarray]:
+            trial, _, second_change = self._centred(None, centre)
+            spec = replace(trial._spec(), first_names=prognostic.terms)
+            if centre:
+                given = trial._spec(score="score").psi
+                spec = replace(
+                    spec,
+                    psi=lambda obs, b, t: given(obs | {"score": obs["w"] @ t - centre}, b, None),
+                )
+            with explained(prognostic, lambda: trial._glm(w @ theta_alone() - centre)):
+                fit = self.options.fit(spec, trial._sample(w=w), history)
+            return restated(fit, change, second_change), _varying_score(w, fit.theta)
+
+        try:
+            return about(0.0)
+        except SolveError as error:
+            # Only the first stage can show that the score is far from zero, as it is when the
+            # trial's dates lie far from those of the history.
+            if str(error).startswith("First stage") or not is_far(w @ theta_alone(), VERY_FAR):
+                raise
+        return about(float(_varying_score(w, theta_alone()).mean()))
 
     def fit_given(self, score: np.ndarray, source: str, history: Frame | None = None) -> Fit:
         """With a score that was learned from `history`, or elsewhere."""
-        fit = self.options.fit(self.spec(score="score"), self.sample(score=score))
+        trial, score, change = self._centred(score)
+        with explained(lambda: trial._glm(score)):
+            fit = self.options.fit(trial._spec(score="score"), trial._sample(score=score))
+        fit = restated(fit, None, change)
         valid = "the treatment effect and the arms' means"
         if "Intercept" in fit.params:
             valid = "the treatment effect" + " and Intercept" * (self.working.model != "ancova")
@@ -80,6 +124,64 @@ class Trial:
             _unadjusted=Unadjusted.of(self.frame, arms, self.y, self.working.effect),
         )
 
+    def _spec(self, **source: Any) -> Any:
+        return specs.procova(**vars(self.working), **self.layout.labels, **source)
+
+    def _sample(self, **arrays: np.ndarray) -> Sample:
+        return self.frame.sample({"y": self.y, **self.layout.arrays, **arrays})
+
+    def _centred(
+        self, score: np.ndarray | None, centre: float = 0.0
+    ) -> tuple["Trial", Any, Change | None]:
+        """The trial and any given score, with what is far from zero centred; and β's change.
+
+        A score that is not given is made inside the fit, where `centre` is taken from it.
+        """
+        given = [] if score is None else [score]
+        terms = ["Intercept", *["score"] * len(given), *self.layout.terms]
+        matrix = np.column_stack([np.ones(len(self.y)), *given, self.layout.matrix])
+        centring = Centring.of("Second stage", terms, matrix, self.frame)
+        if not (centring.change.matters or centre):
+            return self, score, None
+        matrix, change = centring(matrix), centring.change
+        trial = replace(self, layout=self.layout._replace(matrix=matrix[:, 1 + len(given) :]))
+        if score is None:
+            own = [0, *range(2, len(terms) + 1)]
+            change = _placed(change, [own], len(terms) + 1)
+            change.matrix[0, 1], change.inverse[0, 1] = -centre, centre
+            change = Change.of_columns(change.matrix, change.inverse)
+        return trial, None if score is None else matrix[:, 1], self._change_of_beta(change)
+
+    def _change_of_beta(self, baseline: Change) -> Change:
+        """Follow a change of the columns (1, score, baseline terms) through the working model."""
+        arms, count = len(self.layout.arms.labels), len(baseline.shift) - 1
+        model, spec = self.working.model, self._spec(score="score")
+        # The constant goes with the baseline terms, and each arm with its own interactions.
+        blocks = [
+            [arm, *range(arms + arm * count, arms + (arm + 1) * count)]
+            for arm in range(arms if model == "anhecova" else 1)
+        ]
+        if "score_mean" not in spec.names:
+            return _placed(baseline, blocks, len(spec.names))
+        # These models subtract each term's mean, so what was taken from it goes to that mean.
+        matrix, inverse = baseline.matrix[1:, 1:], baseline.inverse[1:, 1:]
+        slopes = [block[1:] for block in blocks]
+        coef = _placed(Change.of_columns(matrix, inverse), slopes, len(spec.names) - count)
+        return Change.joined(
+            [coef, Change(inverse.T, matrix.T, inverse.T, baseline.inverse[0, 1:])]
+        )
+
+    def _glm(self, score: np.ndarray) -> Glm:
+        """The working model's regression, to be searched for separation."""
+        layout, model = self.layout, self.working.model
+        a, baseline = layout.arms.indicators[:, 1:], np.column_stack([score, layout.matrix])
+        crossed = [arm[:, None] * baseline for arm in a.T] if model == "anhecova" else []
+        matrix = np.column_stack([np.ones(len(a)), a, baseline, *crossed])
+        arms = [f"[{arm}]" for arm in layout.labels["arms"] or ()] or [""]
+        terms = coefficient_terms(model, arms, ["score", *layout.terms])
+        subject = "Second stage: the model for the trial's outcome"
+        return Glm(subject, self.working.family, self.frame, self.columns, terms, matrix, self.y)
+
     def _check_outcomes(self) -> None:
         """Causes that the solver would report only as separation."""
         y, family, effect = self.y, self.working.family, self.working.effect
@@ -88,13 +190,19 @@ class Trial:
                 f"{self.frame.subject} has outcomes such as {outside[0]:g}, but "
                 'effect="odds_ratio" needs them from 0 to 1. Use "ratio" or "difference".'
             )
-        bounds = [0] if family != "gaussian" or effect != "difference" else []
-        bounds += [1] if family in BINARY or effect == "odds_ratio" else []
-        for code, arm in enumerate(self.layout.arms.labels):
-            outcomes = y[self.layout.arms.codes == code]
-            if outcomes[0] in bounds and np.ptp(outcomes) == 0:
-                raise DataError(
-                    f"{self.frame.subject} has the outcome {outcomes[0]:g} throughout arm "
-                    f"{arm!r}. That is separation: the effect has no valid large-sample interval, "
-                    "so use an exact test."
-                )
+        bounds = bounds_of(family) + {"ratio": [0], "odds_ratio": [0, 1]}.get(effect, [])
+        refuse_constant_arm(self.frame, self.layout.arms, y, bounds, DataError)
+
+
+def _varying_score(w: np.ndarray, theta: np.ndarray) -> np.ndarray:
+    advice = "Check that the historical outcome and the trial's covariates vary."
+    check_varies(w @ theta, np.abs(w) @ np.abs(theta), advice)
+    return w @ theta
+
+
+def _placed(change: Change, blocks: list[list[int]], size: int) -> Change:
+    """Apply a change of columns to each block of positions in a longer parameter."""
+    matrix, inverse = np.eye(size), np.eye(size)
+    for block in blocks:
+        matrix[np.ix_(block, block)], inverse[np.ix_(block, block)] = change.matrix, change.inverse
+    return Change.of_columns(matrix, inverse)

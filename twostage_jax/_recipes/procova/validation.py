@@ -9,9 +9,11 @@ import pandas as pd
 from twostage_jax import specs
 from twostage_jax._errors import DataError, SolveError, warn
 from twostage_jax._options import check_choice, whole_number
+from twostage_jax._recipes.centring import Centring
 from twostage_jax._recipes.options import Options
 from twostage_jax._recipes.procova import scores
 from twostage_jax._recipes.procova.diagnostics import correlation
+from twostage_jax._recipes.units import warn_if_proportions, warn_if_subjects_repeat
 from twostage_jax._spec.one_stage import m_estimate
 from twostage_jax._tables.encoding import Encoded, encode, encode_outcome
 from twostage_jax._tables.frames import Frame
@@ -83,9 +85,13 @@ def procova_cross_validate(
     columns, (y,) = encode(formula.right, frame), encode_outcome(formula.left, family, frame)
     if np.ptp(y) == 0:
         raise DataError(f"{frame.subject} has a constant outcome, so there is nothing to predict.")
+    warn_if_subjects_repeat(table, frame)
+    warn_if_proportions(frame, y, family)
 
-    rows = frame.repeated_rows()
-    w, y, weight = columns.matrices[0][rows], y[rows], frame.sampling_weights[rows]
+    rows, (w,) = frame.repeated_rows(), columns.matrices
+    if learner is None:
+        w = Centring.of("The prognostic model", columns.terms, w, frame)(w)
+    w, y, weight = w[rows], y[rows], frame.sampling_weights[rows]
     fold, predicted = _folds(frame, rows, folds, seed), np.empty(len(y))
     for number in range(folds):
         out = fold == number

@@ -1,0 +1,138 @@
+"""Warnings that a table's rows are not the independent units that the variance takes them for."""
+
+import re
+from collections.abc import Hashable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from twostage_jax._errors import warn
+from twostage_jax._recipes.options import Input
+from twostage_jax._tables.arms import plain_label
+from twostage_jax._tables.frames import Frame
+
+_NUMBER = "(id|identifier|no|nr|num|number|code|key)"
+_PERSON = "(subj|subject|patient|participant|person|individual|respondent)"
+_SUBJECTS = (
+    re.compile("usubjid"),
+    re.compile(f"(unique)?({_PERSON}|pat|pt){_NUMBER}|id{_PERSON}|subid|pidnum|mrn"),
+    re.compile(f"{_PERSON}|p?id|idno|idnum"),
+)
+"""Names of subject identifiers, without case or punctuation, from the surest to the least sure."""
+_STUDIES = re.compile(f"(study|trial|protocol){_NUMBER}?|siteid")
+_PLACES = re.compile(f"(site|cent(er|re)|hospital|clinic|cohort){_NUMBER}?")
+_FEWEST_SUBJECTS = 5
+"""With fewer values than this, a column called "patient" or "subject" is a flag or a category."""
+
+
+class Subjects(NamedTuple):
+    """A table's subject identifier, on the rows of a frame that have one.
+
+    `keys` has the identifier first, and then any site or study within which it may be unique.
+    `rows` holds positions in the frame. `is_global` is True for CDISC's USUBJID, which names a
+    patient in every study.
+    """
+
+    keys: pd.DataFrame
+    rows: np.ndarray
+    is_global: bool
+
+
+def identifying_columns(names: Iterable[Hashable]) -> list[Hashable]:
+    """The columns that `subjects` may read: subject identifiers, sites and studies."""
+    patterns = (*_SUBJECTS, _STUDIES, _PLACES)
+    return [n for n in names if any(pattern.fullmatch(_plain(n)) for pattern in patterns)]
+
+
+def subjects(table: Input, frame: Frame) -> Subjects | None:
+    """Find the subject identifier by its name, among the columns and the levels of the index."""
+    data = table.sample.data
+    found = {n: data.index.get_level_values(n) for n in identifying_columns(data.index.names)}
+    found |= {n: data[n] for n in identifying_columns(data.columns) if data[n].ndim == 1}
+    columns = {name: pd.Series(values.array) for name, values in found.items()}
+    for rank, pattern in enumerate(_SUBJECTS):
+        for name in (name for name in columns if pattern.fullmatch(_plain(name))):
+            scopes = [n for n in columns if rank > 0 and _is_scope(n)]
+            column = columns[name]
+            known = frame.complete & column.notna().to_numpy()
+            if column.dtype.kind == "O":
+                known &= ~column.isin(["", " ", "."]).to_numpy()
+            if _has_values(column[known], _FEWEST_SUBJECTS if rank == 2 else 2):
+                keys = pd.DataFrame({n: columns[n] for n in (name, *scopes)})[known]
+                return Subjects(keys, np.flatnonzero(known[frame.complete]), rank == 0)
+    return None
+
+
+def warn_if_subjects_repeat(table: Input, frame: Frame) -> None:
+    if frame.design.clusters is not None or frame.frequencies is not None:
+        return
+    if (found := subjects(table, frame)) is None:
+        return
+    name = found.keys.columns[0]
+    if found.keys[name].is_unique or not (again := _repeats(found.keys)).any():
+        return
+    example = plain_label(found.keys[name][again].iloc[:1].tolist()[0])
+    warn(
+        f"{frame.subject} has {len(again)} rows for {len(again) - again.sum()} subjects: column "
+        f"{name!r} repeats, as {example!r} does. Each row is taken as an independent subject, so "
+        f'the standard errors may be far too small. Pass cluster="{name}", or select one row per '
+        "subject, such as one visit and one parameter."
+    )
+
+
+def _has_values(column: pd.Series, count: int) -> bool:
+    """True if there are `count` different values or more, which the first rows usually show."""
+    try:
+        return any(part.nunique() >= count for part in (column.iloc[:1000], column))
+    except (TypeError, NotImplementedError):  # Cells that hold lists identify nobody.
+        return False
+
+
+def _repeats(keys: pd.DataFrame) -> pd.Series:
+    """The rows whose subject came before, allowing for subjects numbered within a study or a place.
+
+    A patient can also visit several places. So a place counts only if its numbering starts afresh,
+    which puts some identifier in at least half of the places.
+    """
+    name, *scopes = keys.columns
+    most = keys[name].value_counts().max()
+    kept = [n for n in scopes if _STUDIES.fullmatch(_plain(n)) or 2 * most >= keys[n].nunique()]
+    return keys.duplicated([name, *kept])
+
+
+def _is_scope(name: Hashable) -> bool:
+    return any(pattern.fullmatch(_plain(name)) for pattern in (_STUDIES, _PLACES))
+
+
+def warn_if_proportions(frame: Frame, y: np.ndarray, family: str = "gaussian") -> None:
+    """A row that holds the proportion of its patients with an event hides how they vary.
+
+    Clusters add up their patients' scores in any case, so then nothing is lost.
+    """
+    if frame.design.clusters is not None or (frame.frequencies is None and frame.weights is None):
+        return
+    fractional = (y > 0) & (y < 1)
+    if not fractional.any() or y.min() < 0 or y.max() > 1:
+        return
+    for option, sizes in (("frequencies", frame.frequencies), ("weights", frame.weights)):
+        if sizes is None or not (sizes[fractional] > 1).any() or not _whole(sizes):
+            continue
+        # Without a binary family, only whole numbers of events show that these are proportions.
+        if family in ("binomial", "probit") or _whole(y * sizes):
+            warn(
+                f"{frame.subject} has outcomes between 0 and 1, such as {y[fractional][0]:.3g}, "
+                f"with {option}=. If they are proportions of patients, the standard errors leave "
+                "out the variation between the patients of a row, and can be far too small. Give "
+                "each cell a row with the outcome 1 and a row with the outcome 0, and pass the "
+                "numbers of events and of non-events as frequencies=."
+            )
+            return
+
+
+def _whole(values: np.ndarray) -> bool:
+    return bool(np.allclose(values, np.round(values), rtol=1e-9, atol=1e-6))
+
+
+def _plain(name: Hashable) -> str:
+    return re.sub(r"[\W_]", "", name).casefold() if isinstance(name, str) else ""
