@@ -80,6 +80,15 @@ def test_long_identifiers_stay_apart(read, first, more):
     assert found.fillna("").tolist() == cells
 
 
+def test_many_labels_with_a_few_numbers_and_the_reverse(read):
+    hashes = [f"{value:06x}" for value in np.random.default_rng(0).integers(2**24, size=3000)]
+    assert read(lines(",", id=hashes, y=["1"] * 3000))["id"].tolist() == hashes
+    cells = [*map(str, range(2999)), "NULL"]
+    assert read(lines(",", id=hashes, y=cells))["y"].isna().tolist() == [False] * 2999 + [True]
+    with pytest.raises(ts.DataError, match="row 3001 holds 'NIL'"):
+        read(lines(",", id=hashes, y=[*cells[:-1], "NIL"]))
+
+
 def test_long_identifiers_beside_a_null_in_parquet(tmp_path):
     pq.write_table(pa.table({"id": [2**60, 2**60 + 1, None], "n": [1, 2, None]}), tmp_path / "t")
     found = ts.read_table(tmp_path / "t")

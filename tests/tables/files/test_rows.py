@@ -82,7 +82,13 @@ def test_stray_quotation_marks_hide_no_rows(read, notes, place, form):
         read(text)
 
 
+def test_stray_quotation_marks_beside_identifiers_alone(read):
+    with pytest.raises(ts.DataError, match="row 2 has a stray quotation mark"):
+        read('id,note\nS1,"tired\nS2,scar of 3"\nS3,well\n')
+
+
 def test_quotation_marks_that_hide_nothing(read):
+    assert read('a,b\n5,"dose\n10, then stop"\n')["b"][0] == "dose\n10, then stop"
     text = 'a,b\n1,3" scar\n2,"one, two\nthree, four"\n3, "x,y" \n4,"said ""no"""\n'
     assert read(text)["b"].tolist() == ['3" scar', "one, two\nthree, four", "x,y", 'said "no"']
 

@@ -22,15 +22,16 @@ BLOCK = 2**18
 # What some cell of a column is like. Each is a bit of the column's `traits`.
 FILLED = 1
 SPACED = 2  # It starts or ends with a space.
-ZERO_FIRST = 4  # 007
-UNEVEN = 8  # Its length is not that of the column's first cell.
-ONE_PLACE = 16  # 1.1
-ZERO_SECOND = 32  # 1.10
-THREE_PLACES = 64  # 1.234
-ENDS_IN_NA = 128
-ENDS_IN_E = 256  # TRUE
-NO_LETTER_FIRST = 512
-TWO_PLACES = 1024  # 1.25
+UNEVEN = 4  # Its length is not that of the column's first cell.
+ZERO_FIRST = 8  # 007
+NO_LETTER_FIRST = 16
+ONE_PLACE = 32  # 1.1
+TWO_PLACES = 64  # 1.25
+ZERO_SECOND = 128  # 1.10
+THREE_PLACES = 256  # 1.234
+ENDS_IN_NA = 512
+ENDS_IN_WORD = 1024  # NaN, but not NA
+ENDS_IN_E = 2048  # TRUE
 
 _UNTIDY = re.compile(f"[{WIDE_SPACES}\u0300-\u036f]")  # The range holds the combining accents.
 _QUOTE, _NEWLINE, _RETURN, _SPACE, _ZERO = b'"\n\r 0'
@@ -140,6 +141,7 @@ class Body:
         if self._lengths is None:
             self._lengths = lengths[:width].copy()
         two_places = (back[2] == self._mark) & (lengths > 2)
+        is_na = (back[1] == ord("N")) & (back[0] == ord("A"))
         found = {
             SPACED: spaced | (back[0] <= _SPACE),
             ZERO_FIRST: (first == _ZERO) & (second - _ZERO < 10),
@@ -150,7 +152,8 @@ class Body:
             THREE_PLACES: (back[3] == self._mark) & (lengths > 4),
             NO_LETTER_FIRST: (first | 32) - ord("a") >= 26,
             ENDS_IN_E: back[0] | 32 == ord("e"),
-            ENDS_IN_NA: (back[1] == ord("N")) & (back[0] == ord("A")),
+            ENDS_IN_NA: is_na,
+            ENDS_IN_WORD: (back[0] > ord("9")) & ~is_na,
         }
         traits = np.full(len(starts), FILLED, np.uint16)
         for bit, cells in found.items():

@@ -19,7 +19,7 @@ _BOOLEANS = {"true": True, "false": False}
 _CODE = re.compile(r"[A-Z]{2,5}")
 _WHOLE = re.compile(r"[-+]?\d+(\.0+)?")
 _NUMBERED = re.compile(r"\d+|[1-9]\d*[.,](0|[1-9]\d*)")  # as sites and sections are
-_MOST_LEVELS = 8  # of labels that look like measurements, such as <65 or 10 mg
+MOST_LEVELS = 8  # of labels that look like measurements, such as <65 or 10 mg
 
 
 class Column:
@@ -132,7 +132,7 @@ class Column:
         with_unit[self._stray] = [
             has_unit(str(self._cells[i])) for i in np.flatnonzero(self._stray)
         ]
-        if np.sum(self._readings.is_number | with_unit) <= _MOST_LEVELS:
+        if np.sum(self._readings.is_number | with_unit) <= MOST_LEVELS:
             with_unit[:] = False
         numeric, other = self._readings.is_number | with_unit, self._stray & ~with_unit
         counts = np.bincount(self._codes)

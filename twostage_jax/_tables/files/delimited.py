@@ -30,6 +30,9 @@ from twostage_jax._tables.files.plain import Plain, if_plain
 # In order of preference. The comma is last, because it also occurs within numbers and text.
 _DELIMITERS = "\t;|,"
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*[\r\n]+', re.IGNORECASE)
+_MISSING_NUMBERS = ["NaN", "nan", "NULL", "null", "n/a", "<NA>", "\\N"]
+# Before 3.1, pandas gets a number's last digit right only if it is asked to.
+_NEEDS_ROUND_TRIP = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _FEWEST_ROWS, _ENOUGH_CELLS = 8, 20_000  # These bound the rows that a wide file is judged by.
 
 
@@ -74,16 +77,27 @@ class Delimited:
 
     def plain(self) -> dict[int, Plain]:
         """The columns that pandas has certainly read as `Column` would, by their index."""
-        missing: Any = sorted(MISSING)
-        if more := _missing_numbers(self._first):
-            missing = {i: [*missing, *more.get(i, ())] for i in range(self._body.shape.width)}
-        table = self._read(na_values=missing, keep_default_na=False, decimal=self._mark)
-        columns, traits = [column for _, column in table.items()], self._body.traits.tolist()
-        first, found = [row.cells for row in self._first], {}
+        traits, missing = self._body.traits.tolist(), sorted(MISSING)
+        examples = [
+            next((cell for cell in cells if cell not in MISSING), "")
+            for cells in zip(*(row.cells for row in self._first), strict=False)
+        ]
+        # More words are missing among numbers. If such a column turns out to be text, it is reread.
+        wordy = {
+            i
+            for i, cell in enumerate(examples)
+            if traits[i] & blocks.ENDS_IN_WORD and (is_numeral(cell) or is_missing_number(cell))
+        }
+        each = {
+            i: missing + _MISSING_NUMBERS if i in wordy else missing for i in range(len(traits))
+        }
+        table = self._read(
+            na_values=each if wordy else missing, keep_default_na=False, decimal=self._mark
+        )
+        columns, found = [column for _, column in table.items()], {}
         for index, (name, i) in enumerate(zip(self.names, self._positions, strict=True)):
-            if i not in more or columns[i].dtype.kind in "if":
-                example = next((c for row in first if (c := row[i]) not in MISSING), "")
-                found[index] = if_plain(name, columns[i], traits[i], self._mark, example)
+            if i not in wordy or columns[i].dtype.kind in "if":
+                found[index] = if_plain(name, columns[i], traits[i], self._mark, examples[i])
         return {index: column for index, column in found.items() if column is not None}
 
     def cells(self, indexes: Sequence[int]) -> list[Any]:
@@ -122,10 +136,6 @@ class Delimited:
         if len(table) != len(self.numbers):
             raise DataError("it changed while it was being read. Try again.")
         return table
-
-
-# Before 3.1, pandas gets a number's last digit right only if it is asked to.
-_NEEDS_ROUND_TRIP = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 
 
 class _Pieces:
@@ -225,18 +235,6 @@ def _likely_mark(rows: Sequence[Row], delimiter: str) -> str:
         return "."
     text = "\n".join(cell for row in rows for cell in row.cells)
     return max(".,", key=lambda mark: len(re.findall(rf"(?m)^-?\d+[{mark}]\d+$", text)))
-
-
-def _missing_numbers(rows: Sequence[Row]) -> dict[int, set[str]]:
-    """Words such as NaN and NULL, by the position of each column that has them."""
-    words = {cell for row in rows for cell in row.cells if 1 < len(cell) < 5} - MISSING
-    words = set(filter(is_missing_number, words))
-    found: dict[int, set[str]] = {}
-    for row in rows if words else ():
-        for position, cell in enumerate(row.cells):
-            if cell in words:
-                found[position] = words
-    return found
 
 
 def _unfinished_line(stream: BinaryIO) -> str:

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from twostage_jax._tables.files import blocks, marks
-from twostage_jax._tables.files.cells import are_codes
+from twostage_jax._tables.files.cells import MOST_LEVELS, are_codes
 from twostage_jax._tables.files.layout import MISSING, PADDING, trimmed
-from twostage_jax._tables.files.numbers import EXACT, is_missing_number
+from twostage_jax._tables.files.numbers import EXACT, has_unit, is_missing_number
 
 _SAMPLE = 1000
 _MANY = 100
@@ -66,26 +66,54 @@ def if_plain(name: str, values: pd.Series, traits: int, mark: str, example: str)
     kind = values.dtype.kind
     if kind == "b":
         return Plain(name, values)
+    held = pd.api.types.infer_dtype(values) if values.dtype == object else ""
+    is_long = example.isdigit() and len(example) > len(str(EXACT)) and example[0] != "0"
+    if is_long and (kind in "iu" or held == "integer") and not values.hasnans:
+        return None if traits & blocks.ZERO_FIRST else Plain(name, values.astype(str))
     if kind in "if":
         return _as_numbers(name, values, traits, mark)
-    if values.dtype == object and pd.api.types.infer_dtype(values) != "string":
+    if kind == "u" or held not in ("", "string"):
         return None
     if traits & blocks.SPACED:
         values = values.str.strip(PADDING)
         if values.isin(MISSING).any():
             return None
-    # If every cell starts with a letter, one that is an ordinary word settles it.
-    if not traits & blocks.NO_LETTER_FIRST and _are_labels([trimmed(example)], traits):
-        return Plain(name, values)
-    return Plain(name, values) if _are_labels(_distinct(values), traits) else None
+    if held:  # Before pandas 3, text has the type object, in which `Column` gives None.
+        values = values.where(values.notna(), None)
+    is_text = (
+        # If every cell starts with a letter, one that is an ordinary word settles it.
+        (not traits & blocks.NO_LETTER_FIRST and _are_labels([trimmed(example)], traits))
+        or (is_long and values.str.isdigit().all())
+        or _is_text(values, traits)
+    )
+    return Plain(name, values) if is_text else None
+
+
+def _is_text(values: pd.Series, traits: int) -> bool:
+    """By all its labels; or by some from all over it, if there are so many that they settle it."""
+    cells = values.array
+    if len(cells) > _SAMPLE:
+        spread = np.random.default_rng(0).integers(len(cells), size=_SAMPLE)
+        if len(found := _distinct(cells.take(spread))) > _MANY:
+            # Among identifiers such as hashes, a few are all digits by chance.
+            are_unique = len(found) > 0.8 * len(set(spread.tolist()))
+            if are_unique and 4 * len(_SUSPECT.findall("\n".join(found))) < len(found):
+                return not (traits & blocks.ENDS_IN_NA and are_codes(found))
+            return _are_labels(found, traits) and not _SUSPECT.search("\n".join(found))
+    return _are_labels(_distinct(cells), traits)
 
 
 def _are_labels(cells: list[str], traits: int) -> bool:
-    if _SUSPECT.search("\n".join(cells)) or all(
-        c in MISSING or is_missing_number(c) for c in cells
-    ):
+    if all(cell in MISSING or is_missing_number(cell) for cell in cells):
+        return False
+    suspects = _SUSPECT.findall("\n".join(cells))
+    if len(suspects) > MOST_LEVELS or not all(map(has_unit, suspects)):
         return False
     return not (traits & blocks.ENDS_IN_NA and are_codes(cells))
+
+
+def _distinct(cells: Any) -> list[str]:
+    return [cell for cell in np.asarray(cells.unique(), object) if isinstance(cell, str)]
 
 
 def _as_numbers(name: str, values: pd.Series, traits: int, mark: str) -> Plain | None:
@@ -98,8 +126,6 @@ def _as_numbers(name: str, values: pd.Series, traits: int, mark: str) -> Plain |
     numbers = np.asarray(values)
     low, high = np.fmin.reduce(numbers), np.fmax.reduce(numbers)
     if low <= -EXACT or high >= EXACT:
-        if numbers.dtype.kind == "i" and high > EXACT and not traits & blocks.ZERO_FIRST:
-            return Plain(name, values.astype(str))
         if not (np.isfinite(numbers) & (numbers != np.rint(numbers))).any():
             return None
     elif numbers.dtype.kind == "f" and _are_whole(numbers[:8]) and _are_whole(numbers):
@@ -109,13 +135,3 @@ def _as_numbers(name: str, values: pd.Series, traits: int, mark: str) -> Plain |
 
 def _are_whole(numbers: np.ndarray) -> bool:
     return bool((numbers == np.rint(numbers)).all())
-
-
-def _distinct(values: pd.Series) -> list[Any]:
-    """All its labels; or some from all over it, if there are so many that it is surely text."""
-    cells = values.array
-    if len(cells) > _SAMPLE:
-        spread = np.random.default_rng(0).integers(len(cells), size=_SAMPLE)
-        if len(found := cells.take(spread).unique()) > _MANY:
-            cells = found
-    return [cell for cell in np.asarray(cells.unique(), object) if isinstance(cell, str)]

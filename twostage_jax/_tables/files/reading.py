@@ -25,8 +25,8 @@ def read_table(
     """Read CSV, TSV, Excel, Parquet, SAS (xpt, sas7bdat), Stata or SPSS as people really save them.
 
     The encoding, delimiter, decimal mark and header are worked out, and spaces and blank rows are
-    passed over. `NA`, `.` and empty cells are missing. What is ambiguous is refused, with the
-    option that settles it. All formats but delimited text need the extra `files`.
+    skipped. `NA`, `.` and empty cells are missing. What is ambiguous is refused, with the option
+    that settles it. All formats but delimited text need the extra `files`.
 
     Args:
         path: A local file.
@@ -41,8 +41,8 @@ def read_table(
         labels: Whether a Stata or SPSS column with a label for every value becomes categories.
 
     Raises:
-        DataError: The file is missing, damaged, ambiguous or too large, or a column of numbers has
-            text in it.
+        DataError: The file is missing, damaged, cut short, ambiguous or too large; it has summary
+            rows below the data; or a column of numbers has text in it.
 
     Examples:
         >>> import pathlib, tempfile, twostage_jax as ts

@@ -117,7 +117,13 @@ def _are_rows(lines: Sequence[str], delimiter: str, width: int) -> bool:
     split = [cells for cells in split if not is_blank(cells)]
     if len(split) < 2 or any(len(cells) < width for cells in split):
         return False
-    if any(all(map(is_numeral, column)) for column in zip(*split, strict=False)):
-        return True
-    prose = delimiter != "\t" and any(cell.startswith(" ") for cell in split[-1][1:])
-    return width > 2 and not prose and all(len(cells) == width for cells in split)
+    is_prose = delimiter != "\t" and any(cell.startswith(" ") for cell in split[-1][1:])
+    if any(map(_are_alike, zip(*split, strict=False))):
+        return width > 2 or not is_prose
+    return width > 2 and not is_prose and all(len(cells) == width for cells in split)
+
+
+def _are_alike(cells: Sequence[str]) -> bool:
+    """Whether they are all numbers, or identifiers such as S01 that differ only in their digits."""
+    shapes = {re.sub(r"\d+", "0", cell.strip()) for cell in cells}
+    return all(map(is_numeral, cells)) or (len(shapes) == 1 and "0" in shapes.pop())

@@ -73,7 +73,8 @@ class _Table:
         cells = {cell for last in self._last for cell in last if isinstance(cell, str)}
         suspects = set(filter(_has_possible, cells))
         for words, last in zip(self._text, self._last, strict=True):
-            for label in [cell for cell in dict.fromkeys(last) if cell in suspects][:4]:
+            labels = [cell for cell in dict.fromkeys(last) if cell in suspects]
+            for label in labels[:3] + labels[3:][-1:]:
                 # A word such as N counts only where nothing but such words follows it.
                 below = {cell for cell in last[last.index(label) :] if isinstance(cell, str)}
                 if _has_likely(label) or below <= suspects:
