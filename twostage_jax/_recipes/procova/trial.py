@@ -75,27 +75,31 @@ class Trial:
         def theta_alone() -> np.ndarray:
             return m_estimate(self._spec().phi, np.zeros(w.shape[1]), history, missing="drop").beta
 
-        def about(centre: float) -> tuple[Fit, np.ndarray]:
+        def solve(theta: np.ndarray | None) -> tuple[Fit, np.ndarray]:
+            """The fit and its θ̂ for `w`. Given `theta`, the score is centred at its mean there."""
+            middle = np.zeros(w.shape[1]) if theta is None else w.mean(axis=0)
+            centre = 0.0 if theta is None else float(middle @ theta)
             trial, _, second_change = self._centred(None, centre)
-            spec = replace(trial._spec(), first_names=prognostic.terms)
-            if centre:
-                given = trial._spec(score="score").psi
-                spec = replace(
-                    spec,
-                    psi=lambda obs, b, t: given(obs | {"score": obs["w"] @ t - centre}, b, None),
-                )
-            with explained(prognostic, lambda: trial._glm(w @ theta_alone() - centre)):
-                fit = self.options.fit(spec, trial._sample(w=w), history)
-            return restated(fit, change, second_change), _varying_score(w, fit.theta)
+            spec, own = replace(trial._spec(), first_names=prognostic.terms), w
+            if theta is not None:
+                own = w - middle
+                spec = replace(spec, psi=_about(trial._spec(score="score").psi, middle, theta))
+            with explained(prognostic, lambda: trial._glm(own @ theta_alone())):
+                fit = self.options.fit(spec, trial._sample(w=own), history)
+            return restated(fit, change, second_change), fit.theta
 
+        # Only the first stage can show that the score is far from zero, as it is when the trial's
+        # dates lie far from those of the history.
         try:
-            return about(0.0)
+            fit, theta = solve(None)
         except SolveError as error:
-            # Only the first stage can show that the score is far from zero, as it is when the
-            # trial's dates lie far from those of the history.
             if str(error).startswith("First stage") or not is_far(w @ theta_alone(), VERY_FAR):
                 raise
-        return about(float(_varying_score(w, theta_alone()).mean()))
+            theta = theta_alone()
+        score = w @ theta
+        advice = "Check that the historical outcome and the trial's covariates vary."
+        check_varies(score, np.abs(w) @ np.abs(theta), advice)
+        return solve(theta)[0] if is_far(score, VERY_FAR) else fit, score
 
     def fit_given(self, score: np.ndarray, source: str, history: Frame | None = None) -> Fit:
         """With a score that was learned from `history`, or elsewhere."""
@@ -194,10 +198,16 @@ class Trial:
         refuse_constant_arm(self.frame, self.layout.arms, y, bounds, DataError)
 
 
-def _varying_score(w: np.ndarray, theta: np.ndarray) -> np.ndarray:
-    advice = "Check that the historical outcome and the trial's covariates vary."
-    check_varies(w @ theta, np.abs(w) @ np.abs(theta), advice)
-    return w @ theta
+def _about(given_score: Any, middle: np.ndarray, at: np.ndarray) -> Any:
+    """ψ for data whose `w` has lost its `middle`, and a score that has lost `middle @ at`.
+
+    The large terms cancel before they are multiplied, so the score keeps its digits.
+    """
+
+    def psi(obs: Any, beta: Any, theta: Any) -> Any:
+        return given_score(obs | {"score": obs["w"] @ theta + middle @ (theta - at)}, beta, None)
+
+    return psi
 
 
 def _placed(change: Change, blocks: list[list[int]], size: int) -> Change:
