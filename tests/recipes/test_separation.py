@@ -83,6 +83,8 @@ def test_another_cause_is_not_called_separation():
     with pytest.raises(ts.SolveError, match="linearly dependent") as caught:
         call("ipw", terms="age + iv + I(2 * age)")
     assert "separation" not in str(caught.value)
+    with pytest.raises(ts.SolveError, match="'age', 'separation' are linearly dependent"):
+        call("ipw", TABLE.assign(separation=2 * TABLE["age"]), terms="age + iv + separation")
 
 
 @pytest.mark.parametrize("name", ["gformula", "aipw", "augmented"])

@@ -1,6 +1,7 @@
 """Separation: whether some terms predict a binary or count outcome perfectly, and which do."""
 
 import itertools
+import re
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -59,7 +60,8 @@ def explained(*models: Glm | Callable[[], Glm]) -> Iterator[None]:
             if model.family != "gaussian" and (cause := _cause(model)):
                 dropped = model.frame.dropped if model.dropped is None else model.dropped
                 raise SolveError(f"{model.subject}: {cause}{_after_dropping(dropped)}") from None
-        if "separation" not in str(error):
+        # The solver may have guessed wrongly. What it quotes are the names of terms.
+        if "separation" not in re.sub(r"(?<!\w)'[^']*'", "", str(error)):
             raise
         raise SolveError(
             f"{str(error).partition(': ')[0]}: no solution found, although no terms predict an "
