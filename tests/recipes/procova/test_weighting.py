@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 from sklearn.compose import TransformedTargetRegressor
-from sklearn.ensemble import VotingRegressor
+from sklearn.ensemble import StackingRegressor, VotingRegressor
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsRegressor
@@ -45,6 +45,11 @@ def test_the_score_is_weighted_least_squares(learner):
     expected = smf.ols("y ~ arm + score", TABLE.assign(score=score)).fit().params
     np.testing.assert_allclose(procova(learner).params, expected, rtol=1e-8)
     assert (repr(learner), [type(part) for part in learner.get_params().values()]) == before
+
+
+def test_a_stack_of_one_pipeline_gives_a_multiple_of_its_score():
+    stacked, plain = procova(StackingRegressor([("a", pipeline())])), procova(LinearRegression())
+    assert stacked.params["treatment"] == pytest.approx(plain.params["treatment"])
 
 
 def test_a_nested_model_that_takes_no_weights():

@@ -32,7 +32,9 @@ def parse_prognostic(formula: Any, history: Input, *treatment: Hashable) -> Mode
 def check_learner(learner: Any) -> None:
     if isinstance(learner, type):
         raise SpecError(f"learner= must be an instance, not a class: {learner.__name__}().")
-    predicts = hasattr(learner, "predict") or hasattr(learner, "predict_proba")
+    # A stack of models may show its predict only once it is fitted, but its class has it.
+    names = ("predict", "predict_proba")
+    predicts = any(hasattr(owner, name) for owner in (learner, type(learner)) for name in names)
     if not (hasattr(learner, "fit") and predicts):
         raise SpecError(
             f"learner= needs the methods fit and predict, as scikit-learn's estimators have, but a "
