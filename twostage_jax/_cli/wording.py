@@ -8,7 +8,10 @@ from typing import Any
 # A label or a name in quotation marks. An apostrophe within or after a word starts none.
 _QUOTED = r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")(?!\w)"""
 _KEYWORD = r"""(?<![\w'"-])(?P<name>\w+)=(?:"(?P<value>[^"]*)"|(?=(?P<following>\S?)))"""
-_ONLY_IN_PYTHON = " If that is right, say so by passing it as ts.Sample(table)."
+_ADVICE = {
+    " If that is right, say so by passing it as ts.Sample(table).": "",
+    "select one row per subject": "use --where to select one row per subject",
+}
 _PATHS = ("trial", "historical", "file", "out")
 
 
@@ -29,5 +32,7 @@ def as_flags(message: object, options: Mapping[str, Any]) -> str:
             return f"--{name} {shlex.quote(value)}"
         return f"--{name}" + " " * ((found["following"] or "") not in ".,:")
 
-    text = str(message).replace(_ONLY_IN_PYTHON, "")
+    text = str(message)
+    for in_python, here in _ADVICE.items():
+        text = text.replace(in_python, here)
     return re.sub(f"{kept}|(?P<codes>labels=False)|{_KEYWORD}", flag, text)

@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, BinaryIO
 
+import numpy as np
 import pandas as pd
 
 from twostage_jax._errors import DataError, warn
@@ -206,7 +207,9 @@ def _check_cells(stream: BinaryIO, delimiter: str) -> None:
     stream.seek(0)
     count = 0
     while chunk := stream.read(blocks.BLOCK):
-        count += chunk.count(delimiter.encode()) + (chunk.count(b"\n") or chunk.count(b"\r"))
+        data = np.frombuffer(chunk, np.uint8)
+        ending = ord("\n" if b"\n" in chunk else "\r")
+        count += int(np.count_nonzero((data == delimiter.encode()[-1]) | (data == ending)))
         limits.check_size(count, limits.TEXT_CELLS, "cells")
 
 

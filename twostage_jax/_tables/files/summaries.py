@@ -190,9 +190,11 @@ def _equal(words: pd.Series, label: str) -> np.ndarray:
 
 def _is_sum(values: np.ndarray, row: int) -> bool:
     above = values[:row]
-    if not math.isclose(values[row], np.nansum(above, dtype=float)):
-        return False
-    return bool(np.count_nonzero(np.nan_to_num(above)) > 3 and values[row] > np.nanmax(above))
+    return bool(
+        values[row] > np.fmax.reduce(above)
+        and math.isclose(values[row], np.nansum(above, dtype=float))
+        and np.count_nonzero(np.nan_to_num(above)) > 3
+    )
 
 
 def _is_mean(value: float, values: np.ndarray) -> bool:
