@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import statsmodels.formula.api as smf
 
 import twostage_jax as ts
 from tests.recipes.cases import OTHER, TABLE, call
@@ -93,3 +94,11 @@ def test_an_arm_with_one_outcome_is_always_refused(name, family, value):
     data = EVENTS.assign(y=EVENTS["y"].where(EVENTS["arm"] == 1, value))
     with pytest.raises(ts.SolveError, match=f"outcome {value} throughout arm 0. That is separ"):
         call(name, data, family=family)
+
+
+def test_an_outcome_model_without_the_arm_is_not_separated_by_it():
+    data = EVENTS.assign(y=EVENTS["y"] * EVENTS["arm"])
+    fit = ts.aipw(data, propensity="arm ~ 1", outcome="y ~ age", family="binomial")
+    model = smf.logit("y ~ age", data).fit(disp=0).predict()
+    residuals = (data["y"] - model).groupby(data["arm"]).mean()
+    assert fit.params["treatment"] == pytest.approx(residuals[1] - residuals[0])

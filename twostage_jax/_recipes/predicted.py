@@ -14,10 +14,13 @@ from twostage_jax._recipes.overlap import Rows, shared_rows
 from twostage_jax._recipes.separation import Glm
 from twostage_jax._recipes.spans import coefficients
 from twostage_jax._recipes.transforms import FirstModel, encode_after
-from twostage_jax._recipes.units import warn_if_proportions, warn_if_subjects_repeat
+from twostage_jax._recipes.units import (
+    check_enough_for,
+    warn_if_proportions,
+    warn_if_subjects_repeat,
+)
 from twostage_jax._results.change import Change, restated
 from twostage_jax._results.fit import Fit
-from twostage_jax._spec.failures import check_enough_units
 from twostage_jax._spec.two_stage import TwoStage
 from twostage_jax._tables.encoding import encode, encode_outcome
 from twostage_jax._tables.formulas import Model, parse, refuse_columns, refuse_nonlinear
@@ -109,7 +112,7 @@ class Arrays:
             name = model.left.column
             terms, matrices = encode(model.right, frame, *([] if frame is second else [second]))
             subject = f"First stage, model for {name!r}"
-            check_enough_units(subject, frame.units(), frame.design.unit_name, len(terms))
+            check_enough_for(subject, frame, matrices[0])
             centring = Centring.of("First stage", terms, matrices[0], frame)
             values = frame.numbers(name, "the predicted regressor")
             # The intercept takes up the centre of a regressor that is itself far from zero.

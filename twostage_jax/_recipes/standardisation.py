@@ -18,10 +18,13 @@ from twostage_jax._recipes.propensity import (
     warn_if_arms_extreme,
 )
 from twostage_jax._recipes.separation import Glm, bounds_of, explained, refuse_constant_arm
-from twostage_jax._recipes.units import warn_if_proportions, warn_if_subjects_repeat
+from twostage_jax._recipes.units import (
+    check_enough_for,
+    warn_if_proportions,
+    warn_if_subjects_repeat,
+)
 from twostage_jax._results.change import Change, restated
 from twostage_jax._results.fit import Fit
-from twostage_jax._spec.failures import check_enough_units
 from twostage_jax._tables.arms import Arms, read_arms, under_each_arm
 from twostage_jax._tables.encoding import encode, encode_outcome
 from twostage_jax._tables.formulas import Model, parse, refuse_columns
@@ -76,8 +79,7 @@ def augmented(
     arm = arms.codes.astype(float)
     terms, (w,) = encode(model.right, frame)
     for code, name in enumerate(("control", "treated")):
-        units = frame.units(arm == code)
-        check_enough_units(f"First stage, {name} arm", units, frame.design.unit_name, len(terms))
+        check_enough_for(f"First stage, {name} arm", frame, w, arm == code)
     y = _outcome(table, frame, model, family, arms)
     centring = Centring.of("First stage", terms, w, frame)
     glm = Glm(_OUTCOME_MODEL, family, frame, model.right.columns, terms, centring(w), y)
@@ -200,17 +202,21 @@ def _outcome_model(
     """The regression, the change of its coefficients if columns were centred, and a spec's data."""
     arm = arms.codes.astype(float)
     terms, matrices = encode(model.right, frame, *under_each_arm(frame, treatment, arm))
-    y = _outcome(table, frame, model, family, arms)
+    by_arm = treatment in model.right.columns  # or else an arm with no events separates nothing
+    y = _outcome(table, frame, model, family, arms if by_arm else None)
     centring = Centring.of("First stage", terms, matrices[0], frame)
     x, x0, x1 = map(centring, matrices)
     glm = Glm(_OUTCOME_MODEL, family, frame, model.right.columns, terms, x, y)
     return glm, centring.change, {"y": y, "a": arm, "x": x, "x0": x0, "x1": x1}
 
 
-def _outcome(table: Input, frame: Frame, model: Model, family: str, arms: Arms) -> np.ndarray:
-    """The outcome, with the checks that it and its rows need."""
+def _outcome(
+    table: Input, frame: Frame, model: Model, family: str, arms: Arms | None
+) -> np.ndarray:
+    """The outcome, with the checks that it and its rows need. The model fits these `arms`."""
     (y,) = encode_outcome(model.left, family, frame)
-    refuse_constant_arm(frame, arms, y, bounds_of(family), SolveError)
+    if arms is not None:
+        refuse_constant_arm(frame, arms, y, bounds_of(family), SolveError)
     warn_if_subjects_repeat(table, frame)
     warn_if_proportions(frame, y, family)
     return y

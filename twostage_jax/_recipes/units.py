@@ -1,14 +1,15 @@
-"""Warnings that a table's rows are not the independent units that the variance takes them for."""
+"""Checks that a table has enough independent units, and that its rows are such units."""
 
 import re
 from collections.abc import Hashable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from twostage_jax._errors import warn
 from twostage_jax._recipes.options import Input
+from twostage_jax._spec.failures import check_enough_units
 from twostage_jax._tables.arms import plain_label
 from twostage_jax._tables.frames import Frame
 
@@ -136,3 +137,17 @@ def _whole(values: np.ndarray) -> bool:
 
 def _plain(name: Hashable) -> str:
     return re.sub(r"[\W_]", "", name).casefold() if isinstance(name, str) else ""
+
+
+def check_enough_for(subject: str, frame: Frame, matrix: np.ndarray, rows: Any = True) -> None:
+    """A model needs more units than terms, or just more rows if it has the clusters' effects."""
+    rows, size = np.broadcast_to(rows, len(matrix)), matrix.shape[1]
+    units, cluster = frame.units(rows), frame.design.sampling.cluster
+    if cluster is not None and 1 < units <= size:
+        groups = pd.DataFrame(matrix[rows]).groupby(cluster[frame.complete][rows])
+        low, high = groups.min(), groups.max()
+        within_one = ((low != 0) | (high != 0)).sum() == 1
+        if within_one.any() or (low == high).all().sum() >= units:
+            check_enough_units(subject, int(frame.repeats[rows].sum()), "row", size)
+            return
+    check_enough_units(subject, units, frame.design.unit_name, size)

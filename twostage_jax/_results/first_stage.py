@@ -10,6 +10,7 @@ import pandas as pd
 
 from twostage_jax._engine.inputs import Problem, StageInput
 from twostage_jax._engine.sensitivity import has_kinks, sensitivity_covariance
+from twostage_jax._engine.stage import from_basis
 from twostage_jax._errors import SpecError
 from twostage_jax._results.change import Restated
 from twostage_jax._results.inference import Inference, square_root
@@ -31,13 +32,14 @@ def sensitivity_table(source: Source, inference: Inference, variance: str) -> pd
     )
     estimate, se = inference.reported_basis @ solved.sensitivity, np.linalg.norm(factors, axis=2)
     # An entry that is zero by construction has rounding error for both, which can look significant.
-    passed_on = (estimate**2 + se**2) * np.diag(solved.theta.covariance("est"))
-    real = passed_on >= 1e-20 * np.diag(inference.covariance("est"))[:, None]
+    passed_on = (estimate**2 + se**2) * _variances(solved.theta)
+    real = passed_on >= 1e-20 * _variances(inference)[:, None]
     real |= np.abs(estimate) > 1e6 * se  # known exactly, even if θ̂ has no variance
     estimate, factors = np.where(real, estimate, 0), np.where(real[:, :, None], factors, 0)
     if isinstance(inference, Restated):
         inverse = inference.theta_change.inverse
         estimate, factors = estimate @ inverse, inverse.T @ factors
+    factors[inference.unsupported(variance)] = np.nan
     terms = inference.layout.terms, solved.theta.layout.terms
     return pd.DataFrame(
         {"estimate": estimate.ravel(), "se": np.linalg.norm(factors, axis=2).ravel()},
@@ -67,7 +69,13 @@ def first_stage_table(
     terms = pd.Index(inference.layout.terms, name="term")
     table = pd.DataFrame(tests, terms, ["statistic", "df", "p"])
     table.insert(0, "share", 1 - quotient(fix, est))
+    table.loc[np.isnan(est)] = np.nan
     return table
+
+
+def _variances(inference: Inference) -> np.ndarray:
+    """The sandwich's diagonal, even for the terms that it does not support."""
+    return np.diag(from_basis(inference.reported_basis, inference.cov_est))
 
 
 def _test(value: float, weights: np.ndarray, rounding: float, df: float) -> tuple[float, ...]:

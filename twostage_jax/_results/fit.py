@@ -251,7 +251,9 @@ class Fit(Quantities):
         """
         sizes = whole_number("replicates", replicates, 2), whole_number("seed", seed, 0)
         reported = self._inference.layout.reported
-        return Bootstrap(self.params, *resample(self._rows("bootstrap"), reported, *sizes))
+        estimates, status = resample(self._rows("bootstrap"), reported, *sizes)
+        estimates[:, self._inference.unsupported("est")] = np.nan
+        return Bootstrap(self.params, estimates, status)
 
     @own_settings()
     def first_stage_test(self, variance: str | None = None) -> pd.DataFrame:

@@ -17,6 +17,8 @@ from twostage_jax._results.bootstrap import failures
 from twostage_jax._results.source import Source
 from twostage_jax._tracing.compiled import call_compiled
 
+_TRACE = 1e-8
+
 
 def resample(
     source: Source, reported: Sequence[int], replicates: int, seed: int
@@ -57,6 +59,9 @@ def _resampler(stages: Sequence[StageInput]) -> Callable[[np.random.Generator], 
     unit = np.arange(size) if sampling.cluster is None else sampling.cluster
     units, position = np.unique(unit[used], return_inverse=True)
     count = len(units)
+    # A cluster that is not drawn keeps a trace of weight, or its fixed effect would have no value.
+    fixed_effects = sampling.cluster is not None and count <= max(s.start.size for s in stages)
+    least = _TRACE if fixed_effects else 0
 
     def draw(rng: np.random.Generator) -> np.ndarray:
         if sampling.cluster is None and sampling.frequencies is not None:
@@ -65,7 +70,7 @@ def _resampler(stages: Sequence[StageInput]) -> Callable[[np.random.Generator], 
         else:
             drawn = np.bincount(rng.integers(count, size=count), minlength=count)
         factors = np.zeros(size)
-        factors[used] = drawn[position]
+        factors[used] = np.maximum(drawn[position], least)
         return factors
 
     return draw

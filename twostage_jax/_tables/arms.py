@@ -61,11 +61,6 @@ def read_arms(frame: Frame, treatment: Hashable, control: Any, several: bool = F
     return Arms(arms, codes)
 
 
-def treated(frame: Frame, treatment: Hashable, control: Any) -> np.ndarray:
-    """1 in the active arm of two, and 0 in `control`."""
-    return read_arms(frame, treatment, control).codes.astype(np.float64)
-
-
 def under_each_arm(frame: Frame, treatment: Hashable, arm: np.ndarray) -> list[Frame]:
     """The frame with every row in the control arm, and with every row in the active one."""
     column = frame.rows[treatment]

@@ -12,6 +12,7 @@ from twostage_jax._errors import DataError, SpecError, listing, warn
 from twostage_jax._recipes.options import Input
 from twostage_jax._recipes.transforms import FirstModel, encode_after
 from twostage_jax._tables.arms import Arms, plain_label, read_arms
+from twostage_jax._tables.columns import missing_values
 from twostage_jax._tables.formulas import Side, column_terms, parse_terms, refuse_columns
 from twostage_jax._tables.frames import Frame, levels
 
@@ -105,7 +106,9 @@ class TrialDesign:
             return
         column, present = self.table.sample.data[self.treatment], frame.design.present
         column = column if present is None else column[present == 1]
-        if lost := [arm for arm in levels(column.dropna()) if arm not in arms.labels]:
+        if lost := [
+            arm for arm in levels(column[~missing_values(column)]) if arm not in arms.labels
+        ]:
             warn(f"{frame.subject} has no complete row in arm {listing(lost)}, so it is left out.")
 
 
