@@ -4,6 +4,8 @@ This stands outside the package so that `--help` and `--version` need not import
 """
 
 import argparse
+import os
+import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
@@ -17,6 +19,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
         return run(options.pop("command"), options)
     except KeyboardInterrupt:
+        if arguments is None:  # an orderly exit would wait for the compiler's threads
+            sys.stdout.flush()
+            os._exit(130)
         return 130
 
 
