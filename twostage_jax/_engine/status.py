@@ -15,7 +15,8 @@ class Status(IntEnum):
         SINGULAR: The Jacobian is singular, or too nearly so for float64.
         DIVERGED: The equations vanish only as a parameter runs off, as under separation.
         NON_FINITE: The data, the equations or their derivatives hold NaN or infinity.
-        TOO_FEW_ROWS: A stage has no more rows, or clusters, than parameters.
+        TOO_FEW_ROWS: A stage has no more rows than parameters, or no more clusters and no fixed
+            effects for them.
         NOT_SMOOTH: The equations jump near the root, so derivatives do not describe them.
         NOT_MINIMUM: The root of a loss's gradient is a saddle point or a maximum.
         BAD_INDEX: Some row makes a function index past the end of an array.
