@@ -4,6 +4,8 @@ import os
 
 import jax
 
+CHUNK_ON_CPU = 8
+
 
 def available_cores() -> int:
     affinity = getattr(os, "sched_getaffinity", None)
@@ -17,13 +19,25 @@ def device_memory() -> int | None:
     return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)
 
 
-def chunk_size(numbers: int, most_on_cpu: int = 8) -> int:
-    """How many replicates to vmap, if each works on about `numbers` float64 values.
+def most_matrices(size: int) -> int | None:
+    """How many matrices one call of LAPACK may take, or None for any number.
+
+    Before 0.11.2, jaxlib spreads more than about 200,000 operations over XLA's threads, and waits.
+    When each of those threads is itself in such a call, they all wait for ever.
+    """
+    if jax.__version_info__ >= (0, 11, 2) or jax.default_backend() != "cpu":
+        return None
+    return max(90_000 // size**3, 1)
+
+
+def chunk_size(numbers: int, parameters: int = 1, most_on_cpu: int = CHUNK_ON_CPU) -> int:
+    """How many replicates to vmap, if each solves for `parameters` on about `numbers` values.
 
     A CPU is fastest when the chunk stays in its cache; an accelerator when it has the most to do.
     """
     if (memory := device_memory()) is None:
-        return power_of_two(2**17 // numbers, most_on_cpu)
+        most = min(most_on_cpu, most_matrices(parameters) or most_on_cpu)
+        return power_of_two(2**17 // numbers, most)
     return power_of_two(memory // (64 * numbers), 4096)
 
 

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from twostage_jax._engine.batches import CHUNK_ON_CPU, most_matrices
 from twostage_jax._engine.convergence import Point
 from twostage_jax._engine.equations import Equations
 from twostage_jax._engine.rows import Rows
@@ -132,7 +133,7 @@ def _any_rank(
     matrices = eye - bread @ jacobians
     if fixed is not None:
         matrices += _null_projectors(lax.stop_gradient(matrices), fixed)
-    inverses = jnp.linalg.inv(matrices)
+    inverses = _inverses(matrices)
     # The trace of the square is Σ 1/(1 − h)² over the eigenvalues h of H.
     singular = ~(jnp.abs(jnp.sum(inverses * inverses.mT, axis=(1, 2))) < _CLOSEST_TO_ONE**-2)
     if k == 1:
@@ -141,7 +142,7 @@ def _any_rank(
     # The Denman–Beavers iteration in product form. The matrices reach I, and the values the
     # result, unless an eigenvalue is negative: then there is no real square root.
     def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        inverses = jnp.linalg.inv(state[0])
+        inverses = _inverses(state[0])
         return eye / 2 + (state[0] + inverses) / 4, (state[1] + jnp.matvec(inverses, state[1])) / 2
 
     start = jnp.where(singular[:, None, None], eye, matrices)
@@ -154,11 +155,19 @@ def _null_projectors(matrices: Array, wanted: Array) -> Array:
 
     def project(state: tuple[Array, Array]) -> tuple[Array, Array]:
         shift = jnp.where(state[1], _CLOSEST_TO_ONE, 0.0)  # tied to the loop, as in `general`
-        rough = shift * jnp.linalg.inv(matrices + shift * jnp.eye(matrices.shape[-1]))
+        rough = shift * _inverses(matrices + shift * jnp.eye(matrices.shape[-1]))
         # Its eigenvalues are near 0 or 1, and each of McWeeny's steps squares their distance.
         return lax.fori_loop(0, 4, lambda _, p: p @ (3 * p - 2 * p @ p), rough), jnp.array(False)
 
     return lax.while_loop(lambda state: state[1], project, (jnp.zeros_like(matrices), wanted))[0]
+
+
+def _inverses(matrices: Array) -> Array:
+    """A few at a time where that is needed, leaving room for a simulation's chunk of replicates."""
+    most = most_matrices(matrices.shape[-1])
+    if most is None or CHUNK_ON_CPU * len(matrices) <= most:
+        return jnp.linalg.inv(matrices)
+    return lax.map(jnp.linalg.inv, matrices, batch_size=max(most // CHUNK_ON_CPU, 1))
 
 
 def _is_identity(matrices: Array) -> Array:

@@ -27,7 +27,8 @@ def resample(
     stages = [replace(s.input, start=s.solved.estimate.value) for s in source.stages]
     samples = [stages] if source.shared else [[stage] for stage in stages]
     draws = [_resampler(sample) for sample in samples]
-    chunk = chunk_size(max(stage.size * stage.start.size for stage in stages), most_on_cpu=32)
+    numbers = max(stage.size * stage.start.size for stage in stages)
+    chunk = chunk_size(numbers, max(stage.start.size for stage in stages), most_on_cpu=32)
     on_device = jax.device_put(stages)
 
     def batch(start: int) -> Any:
