@@ -3,7 +3,8 @@
 import os
 import re
 import sys
-from importlib.metadata import requires
+import tomllib
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +45,8 @@ def test_a_product_followed_by_a_sum_on_many_rows():
 
 
 def test_the_faulty_release_is_not_allowed():
-    needed = [Requirement(line) for line in requires("twostage-jax")]
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text("utf-8"))
+    needed = map(Requirement, project["project"]["dependencies"])
     ranges = [each.specifier for each in needed if each.name in ("jax", "jaxlib")]
     assert len(ranges) >= 2
     assert all("0.10.1" in versions and "0.10.2" not in versions for versions in ranges)

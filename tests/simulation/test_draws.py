@@ -58,6 +58,7 @@ def test_jaxs_own_indexing_raises_no_alarm_and_changes_no_number():
         chosen = jax.random.choice(key, knots, (n,), p=knots / 2) + jax.random.permutation(key, u)
         counts = jnp.bincount(jnp.digitize(u, knots), length=2).sum() + jnp.quantile(u, 1.0)
         spread = jnp.repeat(u[:3], jnp.array([1, 0, 2]), total_repeat_length=n)
+        chosen += jax.random.binomial(key, 5, 0.3, (n,))
         return lookup(key, n) + chosen + jnp.interp(u, knots, knots**2) + counts + spread
 
     assert_allclose(estimates(draw), by_hand(jax.jit(draw, static_argnums=1)))
@@ -65,8 +66,10 @@ def test_jaxs_own_indexing_raises_no_alarm_and_changes_no_number():
 
 @pytest.mark.parametrize("name", ["draw", "first_draw"])
 def test_numbers_from_numpy_are_warned_of_each_time(name):
+    helper = jax.jit(lambda x: x + np.random.normal())
+
     def mixed(key, n):
-        return uniform(key, n) + np.random.normal()
+        return helper(uniform(key, n)) if name == "draw" else uniform(key, n) + np.random.normal()
 
     for _ in range(2):
         with pytest.warns(UserWarning, match=f"^{name} gives other numbers each time"):
@@ -87,13 +90,13 @@ def test_a_correction_in_the_grid_points_to_the_argument(values):
 
 
 INTERRUPTED = """
-import os, signal, threading
+import os, signal, time
 import twostage_jax as ts
 from twostage_jax._simulation import runner
 
 def compile_for_ever(call):
     os.kill(os.getpid(), signal.SIGINT)
-    threading.Event().wait()
+    time.sleep(1000)
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 runner.compile_program = compile_for_ever

@@ -135,9 +135,10 @@ VALUES, CODES = jnp.array([1.0, 2.0, 4.0]), np.arange(20) % 4
         (lambda i: jnp.take(VALUES, i, mode="wrap"), 2),
         (lambda i: jax.vmap(lambda j: VALUES[j])(i[None])[0], None),
         (lambda i: jax.lax.fori_loop(0, 1, lambda _, total: total + VALUES[i], 0.0), None),
+        (lambda i: jax.lax.fori_loop(0, i, lambda j, total: total + VALUES[j + 1], 0.0), None),
         (lambda i: VALUES.at[i].add(1).sum(), None),
     ],
-    ids=["clip", "get", "fill", "wrap", "vmap", "loop", "write"],
+    ids=["clip", "get", "fill", "wrap", "vmap", "scan", "while", "write"],
 )
 def test_an_index_past_the_end_needs_a_mode_that_defines_it(lookup, mean):
     def fit():

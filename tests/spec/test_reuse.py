@@ -52,7 +52,9 @@ def test_a_recipe_does_not_recompile(compiles):
     def fit(seed):
         rng = np.random.default_rng(seed)
         table = pd.DataFrame({"y": rng.random(30), "x": rng.random(30), "a": np.arange(30) % 2})
-        return ts.procova(table, table[::2], prognostic="y ~ x", treatment="a")
+        return ts.procova(
+            table, table[::2].assign(y=rng.random(15)), prognostic="y ~ x", treatment="a"
+        )
 
     first = fit(0)
     compiles.clear()

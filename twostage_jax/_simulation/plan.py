@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from twostage_jax._errors import warn
@@ -14,6 +15,9 @@ from twostage_jax._spec.binding import Bound, bind
 from twostage_jax._spec.learned import Learned, second_stage, training_data
 from twostage_jax._spec.two_stage import TwoStage, bind_stages, stage_specs
 from twostage_jax._tables.table import Table
+
+_tracing_again = jax.make_user_context(False)
+"""JAX keeps the traces of jitted helpers and loop bodies separately for each value of this."""
 
 
 class Call(NamedTuple):
@@ -71,7 +75,8 @@ class Planner:
             key = ("frozen", self._variant(cell))
             if key not in self.memo:
                 stages = {k: v for k, v in self.memo.items() if not isinstance(v, Program)}
-                again = replace(self, memo=stages).plan(cell)
+                with _tracing_again(True):
+                    again = replace(self, memo=stages).plan(cell)
                 pairs = zip(self.draws, self.plan(cell).calls, again.calls, strict=True)
                 changed = (d.name for d, a, b in pairs if a.program.digest != b.program.digest)
                 self.memo[key] = next(changed, None)

@@ -100,6 +100,7 @@ def simulate(
     workers = None if workers is None else whole_number("workers", workers)
     folder = None if directory is None else as_folder(directory)
     executor = as_executor(executor)
+    remote = executor is not None and not isinstance(executor, ThreadPoolExecutor)
 
     sizes = ["n"] if first_draw is None else ["n", "n_first"]
     design = as_grid(grid, static, sizes, RESULT_COLUMNS)
@@ -129,10 +130,10 @@ def simulate(
             spec, second, first, first_rows, second_rows, correction, design.traced, memo
         )
         request = plan_request(planner, cells, replicates, truth, truth_columns)
-        planner.warn_if_frozen(cells)
+        if not remote:  # other processes trace the draws again, and refuse any that differ
+            planner.warn_if_frozen(cells)
 
     held = 0 if folder else size_in_bytes({i: job.extent for i, job in enumerate(request.jobs)})
-    remote = executor is not None and not isinstance(executor, ThreadPoolExecutor)
     workers = worker_count(request.jobs, held, workers, remote)
     runner = Runner(planner, seed, workers, executor, progress)
     if folder is None:

@@ -167,7 +167,7 @@ def _fit(last: Bound, inputs: list[StageInput], first: Array, learned: bool) -> 
     if learned:
         fitted = fit_stage(given, Estimate.known(first[:-1]))
         found = fitted.stage.estimate
-        parts = found.value, nan_if_absorbed(found.covariance, fitted.absorbed)
+        parts = found.value, nan_if_absorbed(found.covariance, fitted.stage, fitted.absorbed)
         beta, cov = (nan_if_failed(part, found.status) for part in parts)
         covariances, status = [cov, cov * jnp.nan], found.status
     else:

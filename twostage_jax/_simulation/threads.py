@@ -5,6 +5,7 @@ it is left and when Python exits, so an interrupt could take as long as the slow
 """
 
 import atexit
+import ctypes
 import sys
 import threading
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from queue import SimpleQueue
 from typing import Any
 
 _NAME = "twostage worker"
+_GRACE = 3.0  # seconds
 
 
 class Threads(Executor):
@@ -50,11 +52,15 @@ class Threads(Executor):
 
 @atexit.register
 def _wait_for_workers() -> None:
-    """An orderly exit would free XLA's memory under a running thread.
+    """An orderly exit would free XLA's memory under a running thread, so wait for them.
 
-    After an uncaught interrupt there is no such exit: Python ends itself by the signal.
+    After an uncaught interrupt Python ends itself by the signal, and a thread may stay in XLA. One
+    that runs Python during the exit would abort the process, so each is first told to stop.
     """
-    if not isinstance(getattr(sys, "last_value", None), KeyboardInterrupt):
-        for thread in threading.enumerate():
-            if thread.name == _NAME:
-                thread.join()
+    workers = [thread for thread in threading.enumerate() if thread.name == _NAME]
+    interrupted = isinstance(getattr(sys, "last_value", None), KeyboardInterrupt)
+    for thread in workers:
+        ident = ctypes.c_ulong(thread.ident or 0)
+        ctypes.pythonapi.PyThreadState_SetAsyncExc(ident, ctypes.py_object(SystemExit))
+    for thread in workers:
+        thread.join(_GRACE / len(workers) if interrupted else None)

@@ -17,6 +17,8 @@ from twostage_jax._tracing.analysis import is_among, nested_equations, pruned, r
 from twostage_jax._tracing.settings import own_settings
 from twostage_jax._tracing.traced import Traced, fingerprint, trace
 
+_Checked = tuple[list[Any], Any]
+
 # The parameter that holds the function, for each primitive that only calls one.
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 
@@ -25,22 +27,22 @@ def trace_index_check(function: Traced, *args: Any) -> Traced | None:
     """A function of the same arguments that says whether a computed index is out of range."""
     if not computes_indices(function, writes=True):
         return None
-    return _trace_pruned(lambda *args: checked_call(function, *args, writes=True)[1], *args)
+    return _trace_check(lambda *args: checked_call(function, *args, writes=True)[1], *args)
 
 
 def with_index_check(function: Traced, *args: Any) -> Traced:
     """The same function, also returning whether an index was out of range: None if none can be."""
     if computes_indices(function):
-        return _trace_pruned(functools.partial(checked_call, function), *args)
+        return _trace_check(functools.partial(checked_call, function), *args)
     structure = jax.tree_util.treedef_tuple([function.program.out_tree, jax.tree.structure(None)])
     return replace(function, program=replace(function.program, out_tree=structure))
 
 
-def _trace_pruned(function: Callable[..., Any], *args: Any) -> Traced:
-    """checkify numbers its errors anew in each trace. Left in, the numbers would cost a compile."""
+def _trace_check(function: Callable[..., Any], *args: Any) -> Traced:
+    """checkify numbers its errors anew in each trace, so the key leaves out what is not used."""
     traced = trace(function, *args)[0]
-    jaxpr = pruned(traced.program.jaxpr)
-    return replace(traced, program=replace(traced.program, jaxpr=jaxpr, key=fingerprint(jaxpr)))
+    key = fingerprint(pruned(traced.program.jaxpr))
+    return replace(traced, program=replace(traced.program, key=key))
 
 
 def computes_indices(function: Traced, writes: bool = False) -> bool:
@@ -51,43 +53,52 @@ def computes_indices(function: Traced, writes: bool = False) -> bool:
 @own_settings()
 def checked_call(function: Traced, *args: Any, writes: bool = False) -> tuple[Any, Array]:
     """The function's result, and whether some index was out of range on the way to it."""
-    beyond: list[Array] = []
-
-    def run(jaxpr: Jaxpr, consts: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
-
-        def read(var: Any) -> Any:
-            return var.val if isinstance(var, Literal) else values[var]
-
-        for eqn in jaxpr.eqns:
-            variables = [*dict.fromkeys(v for v in eqn.invars if not isinstance(v, Literal))]
-            alone = rewired(jaxpr.replace(constvars=[]), variables, [eqn], eqn.outvars)
-            step = functools.partial(jax.core.eval_jaxpr, alone, ())
-            if not any(_is_unguarded(each, writes) for each in nested_equations([eqn])):
-                outputs = step(*map(read, variables))
-            elif eqn.primitive.name in _CALLS:
-                inner = eqn.params[_CALLS[eqn.primitive.name]]
-                outputs = run(inner.jaxpr, inner.consts, [*map(read, eqn.invars)])
-            else:
-                outputs = _checked_step(step, [*map(read, variables)], beyond)
-            values.update(zip(eqn.outvars, outputs, strict=True))
-        return [*map(read, jaxpr.outvars)]
-
-    program = function.program
-    flat = run(program.jaxpr, (), [*function.captured, *jax.tree.leaves(args)])
-    return jax.tree.unflatten(program.out_tree, flat), jnp.array([False, *beyond]).any()
+    program, inputs = function.program, [*function.captured, *jax.tree.leaves(args)]
+    flat, beyond = _run(program.jaxpr, (), inputs, writes)
+    return jax.tree.unflatten(program.out_tree, flat), beyond
 
 
-def _checked_step(step: Any, inputs: Sequence[Any], beyond: list[Array]) -> list[Any]:
-    """Run one equation, and add to `beyond` whether each index in it was out of range."""
-    try:
-        error, outputs = checkify.checkify(step, errors=checkify.index_checks)(*inputs)
-    except ValueError as refusal:
-        if "batched while-loops" not in str(refusal):
-            raise
-        return step(*inputs)  # checkify cannot look inside a while loop that has been vmapped
-    beyond += [leaf for leaf in jax.tree.leaves(error) if leaf.dtype == bool]
-    return outputs
+def _run(jaxpr: Jaxpr, consts: Sequence[Any], inputs: Sequence[Any], writes: bool) -> _Checked:
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
+    flags: list[Any] = [False]
+
+    def read(var: Any) -> Any:
+        return var.val if isinstance(var, Literal) else values[var]
+
+    for eqn in jaxpr.eqns:
+        name, inside = eqn.primitive.name, [*nested_equations([eqn])]
+        variables = [*dict.fromkeys(var for var in eqn.invars if not isinstance(var, Literal))]
+        alone = rewired(jaxpr.replace(constvars=[]), variables, [eqn], eqn.outvars)
+        step = functools.partial(jax.core.eval_jaxpr, alone, ())
+        indexes = any(_is_unguarded(each, writes) for each in inside)
+        if indexes and name in _CALLS:
+            inner = eqn.params[_CALLS[name]]
+            outputs, beyond = _run(inner.jaxpr, inner.consts, [*map(read, eqn.invars)], writes)
+        elif indexes and name == "while" and not eqn.params["cond_jaxpr"].out_avals[0].shape:
+            outputs, beyond = _run_loop(eqn.params, [*map(read, eqn.invars)], writes)
+        elif indexes and not any(each.primitive.name == "while" for each in inside):
+            error, outputs = checkify.checkify(step, checkify.index_checks)(*map(read, variables))
+            beyond = jnp.array([e for e in jax.tree.leaves(error) if e.dtype == bool], bool).any()
+        else:  # checkify mishandles while loops, so one that is vmapped or nested goes unchecked
+            outputs, beyond = step(*map(read, variables)), None
+        flags += [] if beyond is None else [beyond]
+        values.update(zip(eqn.outvars, outputs, strict=True))
+    return [*map(read, jaxpr.outvars)], jnp.array(flags).any()
+
+
+def _run_loop(loop: dict[str, Any], inputs: list[Any], writes: bool) -> _Checked:
+    """A while loop, with the indices in its body checked."""
+    test, body, first = loop["cond_jaxpr"], loop["body_jaxpr"], loop["cond_nconsts"]
+    second = first + loop["body_nconsts"]
+
+    def going(state: _Checked) -> Any:
+        return jax.core.eval_jaxpr(test.jaxpr, test.consts, *inputs[:first], *state[0])[0]
+
+    def step(state: _Checked) -> _Checked:
+        carried, beyond = _run(body.jaxpr, body.consts, [*inputs[first:second], *state[0]], writes)
+        return carried, state[1] | beyond
+
+    return jax.lax.while_loop(going, step, (inputs[second:], jnp.array(False)))
 
 
 def _is_unguarded(eqn: JaxprEqn, writes: bool) -> bool:
