@@ -147,3 +147,9 @@ def test_an_arm_of_zeros_is_always_fitted_with_a_warning(level):
             assert_allclose(IPW.fit(data).params.iloc[1], expected)
         with pytest.warns(UserWarning, match=r"standard error of 'beta\[0\]' is zero"):
             ts.m_estimate(ols, np.zeros(2), data | {"w": design(a)})
+
+
+def test_a_stack_that_is_symmetric_by_its_order_is_no_saddle():
+    y = regression(0)["y"]
+    fit = ts.m_estimate(lambda y, p: ((y - p[0]) ** 2 - p[1], y - p[0]), np.ones(2), y)
+    assert_allclose(fit.params, [y.mean(), y.var()])

@@ -49,7 +49,7 @@ def test_a_reference_level_with_one_row_leaves_the_contrasts_of_the_others():
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_the_terms_are_those_that_leaving_a_unit_out_makes_inestimable(seed):
+def test_a_term_is_flagged_by_the_share_of_its_variance_that_lone_units_hold(seed, recwarn):
     rng = np.random.default_rng(seed)
     cluster = np.arange(N) // 4 if seed % 2 else None
     unit = np.arange(N) if cluster is None else cluster
@@ -60,7 +60,13 @@ def test_the_terms_are_those_that_leaving_a_unit_out_makes_inestimable(seed):
     w = w @ (np.eye(5) + np.triu(rng.random((5, 5)) < 0.2, 1).T * rng.normal(size=(5, 5)))
     nulls = np.hstack([linalg.null_space(w[unit != k]) for k in np.unique(unit)])
     fit = ts.m_estimate(ols, zeros, ts.Sample({"w": w, "y": rng.normal(size=N)}, cluster))
-    assert lacking(fit) == np.flatnonzero(np.abs(nulls).max(axis=1) > 1e-9).tolist()
+    hat = np.linalg.pinv(w)
+    shares = np.sum((hat @ linalg.orth(w @ nulls)) ** 2, axis=1) / np.sum(hat**2, axis=1)
+    blank, warned = fit.se().isna(), " ".join(str(w.message) for w in recwarn)
+    flagged = blank | np.array([term in warned for term in blank.index])
+    assert blank[shares > 0.9].all()
+    assert flagged[shares > 0.5].all()
+    assert not flagged[shares < 0.01].any()
 
 
 def test_a_repeated_row_is_not_alone():
@@ -84,7 +90,7 @@ def test_a_rare_level_in_the_first_stage_warns_only_where_it_matters():
 
     predicted(lambda w: w).fit(history)  # the row's own prediction carries its noise
     for first in (None, history):
-        with pytest.warns(UserWarning, match=r"V_est of 'beta' is too small.*'theta\[3\]'"):
+        with pytest.warns(UserWarning, match=r"variance of 'beta' is too small"):
             predicted(lambda w: w.at[3].set(1.0)).fit(history | {}, first)
 
 
@@ -156,3 +162,52 @@ def test_solve_and_simulate_fit_them_and_give_the_effects_no_variance():
     rows = study.summary().query("variance == 'est'").set_index("term")
     assert rows.index[rows["coverage"].notna()].tolist() == ["beta[1]", "beta[2]"]
     assert (rows["failed"] == 0).all()
+
+
+def test_an_instrument_that_marks_one_cluster():
+    data = patients(1)
+    data |= {"w": data["w"][:, :2], "z": design(UNIT == 3)}
+    fit = ts.m_estimate(
+        lambda obs, b: (obs["y"] - obs["w"] @ b) * obs["z"], np.zeros(2), ts.Sample(data, UNIT)
+    )
+    assert 1 in lacking(fit)
+
+
+def test_an_average_keeps_its_variance_when_a_lone_row_is_a_small_part_of_it():
+    level, y = np.r_[0, 1 + np.arange(N - 1) % 3], patients(1)["y"]
+    fit = ts.m_estimate(ols, zeros, {"w": design(np.eye(4)[level][:, 1:]), "y": y})
+    shares = np.bincount(level) / N
+    within_levels = y - (np.bincount(level, y) / np.bincount(level))[level]
+    assert_allclose(fit.contrast([1, *shares[1:]]).se(), np.linalg.norm(within_levels) / N)
+
+
+def test_fixed_effects_out_of_order_get_no_variance_from_solve():
+    spec = ts.TwoStage(lambda o, t: o["y"] - t, lambda o, b, t: jnp.roll(ols(o, b), 1), 0.0, zeros)
+    sample = ts.Sample(panel(0), UNIT)
+    assert np.isnan(spec.solve(sample).cov_est).all()
+    assert_allclose(spec.fit(sample).se().iloc[1:3], within(panel(0), 0)[1], rtol=1e-8)
+
+
+@pytest.mark.parametrize("decimals", [2, 4, 15])
+def test_proportions_with_frequencies_are_warned_of(decimals):
+    sizes = np.array([31, 47, 52, 68])
+    cells = {"w": design(np.arange(4)), "y": np.round([4, 11, 19, 40] / sizes, decimals)}
+    with pytest.warns(UserWarning, match="values of 'y' .* proportions of patients"):
+        ts.m_estimate(ols, zeros, ts.Sample(cells, frequencies=sizes))
+
+
+def test_large_batches_of_matrices_do_not_deadlock():
+    """On two threads, jaxlib before 0.11.2 would wait for ever in each of these."""
+    spec = ts.TwoStage(lambda o, t: o["y"] - t, lambda o, b, t: ols(o, b), 0.0, zeros)
+
+    def draw(key, n):
+        return ts.Sample({"w": jnp.array(panel(0)["w"]), "y": ts.random.normal(key, n)}, UNIT)
+
+    truth = {f"beta[{i}]": 0 for i in range(UNITS + 2)}
+    options = {"replicates": 400, "truth": truth, "progress": False, "correction": "HC3"}
+    rows = ts.simulate(spec, draw, grid={"n": [N]}, **options).summary().set_index("term")
+    slope = rows.loc["beta[1]"].iloc[0]
+    assert abs(slope["coverage"] - 0.95) < 4 * np.sqrt(0.95 * 0.05 / 400)
+    w, y = np.split(np.random.default_rng(0).normal(size=(400, 21)), [20], axis=1)
+    fit = ts.m_estimate(ols, zeros, {"w": w, "y": y[:, 0]})
+    assert_allclose(fit.bootstrap(600).se(), fit.se(), rtol=0.25)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import twostage_jax as ts
-from tests.recipes.cases import TABLE, call
+from tests.recipes.cases import OTHER, TABLE, call
 
 PANEL = TABLE.assign(state=np.arange(150) % 15)
 TERMS = "age + C(state)"
@@ -58,3 +58,12 @@ def test_the_other_recipes_give_the_estimates_that_they_give_without_clusters(na
     fit, plain = (call(name, data, terms=TERMS, cluster=c) for c in ("state", None))
     assert_allclose(fit.params, plain.params, rtol=1e-8)
     assert fit.se().drop("Intercept", errors="ignore").filter(regex="^[^C]").gt(0).all()
+
+
+def test_a_marginal_effect_that_one_cluster_determines_has_no_standard_error():
+    data = PANEL.assign(arm=np.where(PANEL["state"] == 0, PANEL["arm"], PANEL["state"] % 2))
+    with pytest.warns(UserWarning, match="empty arm-by-stratum"):
+        fit = call(
+            "procova", data, ts.Sample(OTHER), strata="state", cluster="state", effect="ratio"
+        )
+    assert np.isnan(fit.se()["treatment"])

@@ -86,12 +86,18 @@ def _absorbed(stage: Stage, given: StageInput, equations: Equations, scores: ByU
     return cancels & (clusters > 1) & (clusters <= point.x.size)
 
 
-def nan_if_absorbed(cov: Array, absorbed: Array | None) -> Array:
-    """Blank out fixed effects, taking each equation to belong to the parameter in its position.
+def nan_if_absorbed(cov: Array, stage: Stage, absorbed: Array | None) -> Array:
+    """Blank out the fixed effects, or every term if they are not in their equations' positions.
 
-    `fit` finds the terms exactly, by an eigendecomposition that does not suit `jit` and `vmap`.
+    In those positions they make a symmetric block of the Jacobian. `fit` finds the terms in any
+    order, by an eigendecomposition that does not suit `jit` and `vmap`.
     """
-    return cov if absorbed is None else jnp.where(absorbed | absorbed[:, None], jnp.nan, cov)
+    if absorbed is None:
+        return cov
+    linear = stage.point.linear
+    block = linear._replace(jacobian=linear.jacobian * (absorbed & absorbed[:, None]))
+    absorbed |= ~block.symmetric
+    return jnp.where(absorbed | absorbed[:, None], jnp.nan, cov)
 
 
 def shares_of_mean(given: StageInput, equations: Equations, of_rows: OfRows, width: int) -> ByUnit:

@@ -40,7 +40,10 @@ class SecondStage(NamedTuple):
         """β̂ and its fix and est covariances, out of the basis; NaN after a failure."""
         beta = self.stage.estimate
         covariances = beta.covariance, from_basis(beta.basis, self.cov_est)
-        parts = beta.value, *(nan_if_absorbed(cov, self.absorbed) for cov in covariances)
+        parts = (
+            beta.value,
+            *(nan_if_absorbed(cov, self.stage, self.absorbed) for cov in covariances),
+        )
         return tuple(nan_if_failed(part, self.status) for part in parts)
 
 

@@ -12,6 +12,11 @@ from twostage_jax._recipes.options import Input
 from twostage_jax._spec.failures import check_enough_units
 from twostage_jax._tables.arms import plain_label
 from twostage_jax._tables.frames import Frame
+from twostage_jax._tables.proportions import (
+    could_be_proportions,
+    look_like_proportions,
+    warn_of_proportions,
+)
 
 _NUMBER = "(id|identifier|no|nr|num|number|code|key)"
 _PERSON = "(subj|subject|patient|participant|person|individual|respondent)"
@@ -117,26 +122,13 @@ def warn_if_proportions(frame: Frame, y: np.ndarray, family: str = "gaussian") -
     if not fractional.any() or y.min() < 0 or y.max() > 1:
         return
     for option, sizes in (("frequencies", frame.frequencies), ("weights", frame.weights)):
-        if sizes is None or not (sizes[fractional] > 1).any() or not _whole(sizes):
+        if sizes is None or not (sizes[fractional] > 1).any() or (sizes % 1).any():
             continue
-        # Without a binary family, only whole numbers of events show that these are proportions.
-        if family in ("binomial", "probit") or _whole(y * sizes):
-            warn(
-                f"{frame.subject} has outcomes between 0 and 1, such as {y[fractional][0]:.3g}, "
-                f"with {option}=. If they are proportions of patients, the standard errors leave "
-                "out the variation between the patients of a row, and can be far too small. Give "
-                "each cell a row with the outcome 1 and a row with the outcome 0, and pass the "
-                "numbers of events and of non-events as frequencies=."
-            )
+        if option == "frequencies" and look_like_proportions(y, sizes):
+            return  # every fit warns of these
+        if family in ("binomial", "probit") or could_be_proportions(y, sizes):
+            warn_of_proportions(frame.subject, "outcomes", y, option)
             return
-
-
-def _whole(values: np.ndarray) -> bool:
-    return bool(np.allclose(values, np.round(values), rtol=1e-9, atol=1e-6))
-
-
-def _plain(name: Hashable) -> str:
-    return re.sub(r"[\W_]", "", name).casefold() if isinstance(name, str) else ""
 
 
 def check_enough_for(subject: str, frame: Frame, matrix: np.ndarray, rows: Any = True) -> None:
@@ -151,3 +143,7 @@ def check_enough_for(subject: str, frame: Frame, matrix: np.ndarray, rows: Any =
             check_enough_units(subject, int(frame.repeats[rows].sum()), "row", size)
             return
     check_enough_units(subject, units, frame.design.unit_name, size)
+
+
+def _plain(name: Hashable) -> str:
+    return re.sub(r"[\W_]", "", name).casefold() if isinstance(name, str) else ""

@@ -1,7 +1,7 @@
 """Estimates with their covariances."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -11,6 +11,17 @@ from twostage_jax._engine.stage import Stage, from_basis
 from twostage_jax._layout import Layout
 
 
+class Lone(NamedTuple):
+    """The errors that one row or cluster alone determines, which the sandwich cannot see.
+
+    Each column of `directions` is one such error, at a rough guess of its size. `fixed_effects` is
+    True if there are no more clusters than parameters.
+    """
+
+    directions: np.ndarray
+    fixed_effects: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Inference:
     """A flat estimate whose errors are `basis` times errors with the covariances given here.
@@ -18,9 +29,6 @@ class Inference:
     Those are the errors of β̂ and then of θ̂, each in its stage's basis, and `sensitivity` is their
     derivative in θ. A contrast only changes `basis`: multiplying out first would lose digits when
     terms are nearly collinear.
-
-    Each column of `lone` is a direction of the errors that one row or cluster alone determines.
-    Nothing measures the noise in it, so a term that moves along one has no variance.
     """
 
     value: Any
@@ -28,18 +36,18 @@ class Inference:
     basis: Any
     cov_fix: Any
     cov_est: Any
+    lone: Lone
     sensitivity: Any = None
     theta: "Inference | None" = None
-    lone: np.ndarray | None = None
 
     @classmethod
-    def of_one_stage(cls, stage: Stage, layout: Layout, lone: np.ndarray) -> "Inference":
+    def of_one_stage(cls, stage: Stage, layout: Layout, lone: Lone) -> "Inference":
         value, basis, cov, _ = stage.estimate
-        return cls(value, layout, basis, cov, cov, lone=lone)
+        return cls(value, layout, basis, cov, cov, lone)
 
     @classmethod
     def of_two_stages(
-        cls, first: Stage, theta: "Inference", second: SecondStage, layout: Layout, lone: np.ndarray
+        cls, first: Stage, theta: "Inference", second: SecondStage, layout: Layout, lone: Lone
     ) -> "Inference":
         beta, cross = second.stage.estimate, np.asarray(second.cov_with_theta)
         return cls(
@@ -48,9 +56,9 @@ class Inference:
             np.hstack([beta.basis, np.zeros_like(cross)]),
             block_diag(beta.cov, np.zeros_like(theta.cov_est)),
             np.block([[second.cov_est, cross], [cross.T, theta.cov_est]]),
+            lone._replace(directions=block_diag(lone.directions, theta.lone.directions)),
             np.vstack([second.sensitivity, first.point.linear.basis.inverse]),
             theta,
-            block_diag(lone, theta.lone),
         )
 
     @property
@@ -87,13 +95,22 @@ class Inference:
             lacking | lacking[:, None], np.nan, from_basis(basis, self.errors(variance))
         )
 
-    def unsupported(self, variance: str, basis: np.ndarray | None = None) -> np.ndarray:
-        """True for each reported term that could not be estimated without some one unit."""
-        basis = self.reported_basis if basis is None else basis
-        lone = np.zeros((basis.shape[1], 0)) if self.lone is None else self.lone
+    def missing_variance(self, variance: str, basis: np.ndarray | None = None) -> np.ndarray:
+        """A guess at what each reported term's variance lacks, because some errors are `lone`."""
+        basis, lone = self.reported_basis if basis is None else basis, self.lone.directions
         if variance == "fix" and self.theta is not None:
             lone = lone[:, ~lone[-len(self.theta.basis) :].any(axis=0)]
-        return np.any(np.abs(basis @ lone) > 1e-6 * np.abs(basis) @ np.abs(lone), axis=1)
+        moves = basis @ lone
+        return np.sum(moves**2, axis=1, where=np.abs(moves) > 1e-6 * np.abs(basis) @ np.abs(lone))
+
+    def unsupported(self, variance: str, basis: np.ndarray | None = None) -> np.ndarray:
+        """True for each term that lacks most of its variance; with fixed effects, any of it."""
+        basis = self.reported_basis if basis is None else basis
+        if not self.lone.directions.size:
+            return np.zeros(len(basis), bool)
+        measured = np.abs(np.sum(basis @ self.cov_est * basis, axis=1))
+        limit = 1e-10 if self.lone.fixed_effects else 1
+        return self.missing_variance(variance, basis) > limit * measured
 
     def factor(self, variance: str) -> np.ndarray:
         """A matrix F with FFᵀ the covariance, which keeps the digits that the product loses.

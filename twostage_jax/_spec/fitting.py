@@ -33,6 +33,7 @@ from twostage_jax._tables.missing import (
     with_gaps_filled,
     without,
 )
+from twostage_jax._tables.proportions import look_like_proportions, warn_of_proportions
 from twostage_jax._tables.table import Table
 
 _ROWS_OPTIONS = ("first_rows", "second_rows")
@@ -69,7 +70,23 @@ def check_rows(
         check_enough_units(name, design.count(rows), "row", len(stage.layout.labels))
         checked.append(Checked(stage, after, design.count(rows_in_use(before) & ~rows)))
         warn_if_sample_captured(stage, tables)
+    _warn_if_proportions(checked)
     return checked
+
+
+def _warn_if_proportions(stages: Sequence[Checked]) -> None:
+    """Clusters add up their rows' scores in any case, so with them nothing is lost."""
+    for stage, table, _ in stages:
+        sampling = table.design.sampling
+        if sampling.frequencies is None or sampling.cluster is not None:
+            continue
+        rows = rows_in_use(table)
+        for index in (index for index in stage.used if table.columns[index].ndim == 1):
+            values = np.asarray(table.columns[index])[rows]
+            if look_like_proportions(values, sampling.frequencies[rows]):
+                what = f"values of {table.labels[index]!r}"
+                warn_of_proportions(f"{stage.role.stage}: the data", what, values, "frequencies")
+                return
 
 
 def _remedies(tables: Sequence[Table], stages: Sequence[Bound], shared: bool) -> list[Remedy]:
@@ -97,6 +114,8 @@ def fit_one_stage(stage: Checked, df: float | None) -> Fit:
     solved, omega, _ = run_engine(_one_stage, stage.bound.input)
     fit = _label(stage, solved, omega, df)
     warn_if_no_variance(stage.bound.role.stage, fit._inference, [solved.point])
+    assert fit._source is not None
+    warn_if_noise_is_missing(fit._inference, fit._source)
     return fit
 
 

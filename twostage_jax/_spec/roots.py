@@ -23,7 +23,9 @@ def doubts_about_root(stage: Bound, solved: Stage, theta: np.ndarray) -> tuple[s
     """
     role, point = stage.role, solved.point
     advice = f"Check the estimates, and set {role.init} near the root that you mean."
-    saddle = not stage.input.function.affine and bool(point.is_saddle)
+    # A stack whose equations are out of order can be symmetric too, with zeros on its diagonal.
+    curved = point.linear.jacobian.diagonal().all() or not solved.estimate.cov.diagonal().all()
+    saddle = not stage.input.function.affine and bool(point.is_saddle and curved)
     if saddle:
         warn(
             f"{role.stage}: the root is a saddle point. If {role.function} is the gradient of a "
@@ -59,7 +61,7 @@ def warn_if_no_variance(subject: str, inference: Inference, points: Sequence[Poi
     lost = effects <= 1e-10 * (totals + scale)
     alone = (effects > totals / 2) & (scale <= 1e-3 * totals)
     zero = (lost | alone).all(axis=0) & (lost & (effects > 0)).any(axis=0)
-    zero |= se <= 1e-14 * np.abs(inference.value)
+    zero |= se <= 1e-13 * np.abs(inference.value)
     zero = zero[list(inference.layout.reported)] & ~inference.unsupported("est")
     if terms := [*np.array(inference.layout.terms, object)[zero]]:
         warn(

@@ -2,9 +2,9 @@
 
 The unit's score is zero in such a direction whatever its outcome, so the sandwich sees no noise.
 
-With Hᵢ = A⁻¹Aᵢ the leverage of unit i, a direction v is that unit's alone if Hᵢv = v and every
-other Hⱼv = 0. Then v is an eigenvector of Σ ρⱼHⱼ with eigenvalue ρᵢ, for any weights ρ. So one
-Jacobian with random weights finds all such directions, and a second confirms them.
+With Hᵢ = A⁻¹Aᵢ the leverage of unit i, such a direction has Hᵢv = v, and the other units' Hⱼ are
+all zero on one side of it. Then ρᵢ is an eigenvalue of Σ ρⱼHⱼ, for any weights ρ. So one Jacobian
+with random weights finds all such directions, and a second confirms them.
 """
 
 from dataclasses import replace
@@ -19,7 +19,7 @@ from twostage_jax._engine.inputs import StageInput
 from twostage_jax._engine.rows import Rows
 from twostage_jax._engine.stage import Stage
 from twostage_jax._errors import listing, warn
-from twostage_jax._results.inference import Inference
+from twostage_jax._results.inference import Inference, Lone
 from twostage_jax._results.source import Source
 from twostage_jax._spec.running import run_check
 
@@ -27,53 +27,71 @@ _MATERIAL = 0.1
 """The share of a variance that may be missing without a warning."""
 
 
-def lone_directions(given: StageInput, solved: Stage, meat: np.ndarray, theta: Any) -> np.ndarray:
-    """A column for each such direction, in the stage's basis."""
-    point, size = solved.point, len(meat)
+def lone_directions(given: StageInput, solved: Stage, meat: np.ndarray, theta: Any) -> Lone:
+    """Each such direction in the stage's basis, scaled to the noise that is likely to be in it."""
+    point, linear = solved.point, solved.point.linear
     if not _is_singular(meat, point):  # which it must be if there are any
-        return np.zeros((size, 0))
+        return Lone(np.zeros((len(meat), 0)), False)
     weights, by_row = _random_weights(given)
-    linear = point.linear
     first, second = linear.bread @ run_check(
         _jacobians, given, point.x, theta, by_row, linear.basis.matrix
     )
     values, vectors = np.linalg.eig(first)
-    rounding = np.abs(linear.bread) @ np.abs(linear.jacobian @ linear.basis.matrix)
     # A repeated eigenvalue can come back as a conjugate pair, whose parts span the same space.
     vectors = np.where(values.imag < 0, vectors.imag, vectors.real)
-    order = np.argsort(weights[0])
-    middles = (weights[0, order[1:]] + weights[0, order[:-1]]) / 2
-    nearest = weights[:, order[np.searchsorted(middles, values.real)]]
-    confirmed = np.abs(second @ vectors - nearest[1] * vectors) < 1e-6 * np.abs(vectors)
-    real = confirmed & (np.abs(vectors) > 1e-10 * rounding @ np.abs(vectors))
-    return (vectors * real)[:, (np.abs(values - nearest[0]) < 1e-7) & real.any(axis=0)]
+    units = _nearest(weights[0], values.real)
+    found = np.abs(values - weights[0, units]) < 1e-7
+    if found.any():
+        others, expected = np.linalg.eigvals(second).real, weights[1, units]
+        found &= np.abs(others[_nearest(others, expected)] - expected) < 1e-7
+    vectors, units = vectors[:, found], units[found]
+    jacobian = linear.jacobian @ linear.basis.matrix
+    rounding = np.abs(linear.bread) @ (np.abs(jacobian) @ np.abs(vectors))
+    vectors *= np.abs(vectors) > 1e-10 * rounding
+    sizes, clustered = _unit_sizes(given), given.sampling.cluster is not None
+    noise = _likely_noise(jacobian, point, vectors) * np.sqrt(sizes[units]) / sizes.sum()
+    return Lone(vectors * noise, bool(clustered and np.count_nonzero(sizes) <= len(meat)))
 
 
 def warn_if_noise_is_missing(inference: Inference, source: Source) -> None:
-    """Warn if V_est lacks much, because a term leans on what one unit determines of θ.
-
-    That unit's noise is unknown, so it is taken to be like the others', relative to the Jacobian.
-    """
-    theta = inference.theta
-    assert theta is not None
-    if theta.lone is None or not theta.lone.size:
+    """Warn of terms that keep their standard errors, though a lone unit's noise is not in them."""
+    missing, theta = inference.missing_variance("fix"), inference.theta
+    if theta is not None and theta.lone.directions.size:
+        missing += np.sum(_passed_on(inference, source, theta.lone.directions) ** 2, axis=1)
+    if not missing.any():
         return
-    linear, lone = source.stages[0].solved.point.linear, theta.lone
-    information = linear.basis.matrix.T @ linear.jacobian @ linear.basis.matrix
-    others = len(lone) - lone.shape[1]
-    dispersion = np.abs(np.sum(theta.cov_est * information, axis=1)).sum() / max(others, 1)
-    own = np.abs(np.sum(lone * (information @ lone), axis=0))
-    passed_on = _passed_on(inference, source, lone) ** 2 @ (1 / np.where(own > 0, own, np.inf))
-    variances = np.diag(inference.covariance("est"))
-    lacking = (dispersion if others else 1.0) * passed_on > _MATERIAL * variances
-    if lacking.any():
-        terms = np.array(inference.layout.terms, object)[lacking]
-        causes = np.array(theta.layout.terms, object)[theta.unsupported("est")]
+    if (lacking := missing > _MATERIAL * np.diag(inference.covariance("est"))).any():
         warn(
-            f"V_est of {listing(terms)} is too small. It depends on first-stage coefficients that "
-            f"one row or cluster alone determines, among {listing(causes, 4)}, and their noise "
-            "cannot be measured. Merge rare levels, or use a smaller first stage."
+            f"The variance of {listing(np.array(inference.layout.terms, object)[lacking])} is too "
+            "small. It depends on coefficients that one row or cluster alone determines, whose "
+            "noise cannot be measured. Merge rare levels, or use a smaller model."
         )
+
+
+def _nearest(candidates: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The position of the nearest candidate to each value."""
+    order = np.argsort(candidates)
+    middles = (candidates[order[1:]] + candidates[order[:-1]]) / 2
+    return order[np.searchsorted(middles, values)]
+
+
+def _likely_noise(jacobian: Any, point: Point, vectors: np.ndarray) -> np.ndarray:
+    """The step along each vector that moves a typical equation by as much as one row's score.
+
+    Where no equation that it moves has any spread, there is nothing to go by, and the step is huge.
+    """
+    effects = np.abs(jacobian @ vectors)
+    moved = (effects > 1e-8 * np.abs(jacobian) @ np.abs(vectors)) & ~point.fits_exactly[:, None]
+    steps = np.sort(np.where(moved, point.scale[:, None] / np.where(moved, effects, 1), 1e100), 0)
+    return steps[moved.sum(axis=0) // 2, np.arange(vectors.shape[1])]
+
+
+def _unit_sizes(given: StageInput) -> np.ndarray:
+    """How many observations in use each row or cluster stands for."""
+    cluster, counts = given.sampling.cluster, given.sampling.frequencies
+    used = np.ones(given.size, bool) if given.mask is None else given.mask == 1
+    sizes = np.where(used, 1.0 if counts is None else counts, 0.0)
+    return sizes if cluster is None else np.bincount(np.maximum(cluster, 0), sizes)
 
 
 def _passed_on(inference: Inference, source: Source, lone: np.ndarray) -> np.ndarray:
