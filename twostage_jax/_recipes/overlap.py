@@ -63,6 +63,8 @@ def shared_rows(
     own, given = [n for n in names if n in responses], [n for n in names if n not in responses]
     codes = {name: (_hashed(first.column(name)), _hashed(second.column(name))) for name in names}
     old, new = subjects(*first), subjects(*second)
+    if old and new and (count := _nearly_equal(first, second, old, new, given, own)):
+        return count
     if all(_is_balanced(second.column(name), codes[name][1]) for name in given):
         given = []  # Two tables can share a design, so its matching says nothing.
     if given and old and new and old.is_global and new.is_global:
@@ -93,6 +95,40 @@ def shared_rows(
     return count if _too_many_twins(in_second[sizes == 2], len(past), len(now), chance) else 0
 
 
+def _nearly_equal(
+    first: Rows,
+    second: Rows,
+    old: Subjects,
+    new: Subjects,
+    covariates: list[Hashable],
+    responses: list[Hashable],
+) -> int:
+    """Count the subjects who are in both tables, though a column was rounded or derived anew.
+
+    The columns that agree must include a response, since two tables can share a design. Under a
+    USUBJID, most of the covariates will do.
+    """
+    old_keys, new_keys = _keys(old, new)
+    if not (known := pd.Series(new_keys).isin(old_keys).to_numpy()).any():
+        return 0
+    informative, equal = [], Codes()
+    for name in (*covariates, *responses):
+        columns = first.column(name), second.column(name)
+        past, now = (_hashed(column, np.float32) for column in columns)
+        shares = np.unique(now, return_counts=True)[1] / len(now)
+        pairs = pd.Series(new_keys[known] + now[new.rows][known])
+        differing = 1 - pairs.isin(old_keys + past[old.rows]).mean()
+        if len(shares) > 1 and (name in responses or not _is_balanced(columns[1], now)):
+            informative.append(name)
+            if differing <= 0.1 * (1 - shares @ shares):
+                equal[name] = past, now
+    given = [name for name in informative if name in covariates]
+    has_most = old.is_global and new.is_global and 2 * len(equal) > len(given)
+    if not (has_most or any(name in equal for name in responses)):
+        return 0
+    return _by_identifier(old, new, *_rows(equal, [*equal]), _BY_CHANCE)
+
+
 def _is_balanced(column: pd.Series, codes: np.ndarray) -> bool:
     """True for labels or evenly spaced numbers, most of which occur equally often."""
     counts = np.unique(codes, return_counts=True)[1]
@@ -108,14 +144,19 @@ def _only_responses_differ(codes: Codes, covariates: list[Hashable]) -> bool:
     return bool(alike.mean() > 0.9 and not np.all(list(same.values()), axis=0)[alike].all())
 
 
+def _keys(old: Subjects, new: Subjects) -> list[np.ndarray]:
+    """A code for the subject of each row, in each table."""
+    pairs = [(old.keys.iloc[:, 0], new.keys.iloc[:, 0])]
+    pairs += [(old.keys[n], new.keys[n]) for n in new.keys.columns[1:] if n in old.keys.columns[1:]]
+    keys = _joined([pd.concat(pair).factorize()[0].astype(np.uint64) for pair in pairs])
+    return np.split(keys, [len(old.rows)])
+
+
 def _by_identifier(
     old: Subjects, new: Subjects, past: np.ndarray, now: np.ndarray, limit: float
 ) -> int:
     """Count the rows whose identifier is in both tables with the same data."""
-    pairs = [(old.keys.iloc[:, 0], new.keys.iloc[:, 0])]
-    pairs += [(old.keys[n], new.keys[n]) for n in new.keys.columns[1:] if n in old.keys.columns[1:]]
-    keys = _joined([pd.concat(pair).factorize()[0].astype(np.uint64) for pair in pairs])
-    old_keys, new_keys = np.split(keys, [len(old.rows)])
+    old_keys, new_keys = _keys(old, new)
     if not (known := pd.Series(new_keys).isin(old_keys).to_numpy()).any():
         return 0
     # A subject may have several rows, so any of them may be the one that agrees.
@@ -218,13 +259,15 @@ def _is_grid(column: pd.Series) -> bool:
     return bool(np.allclose(steps, steps[:1], atol=0))
 
 
-def _hashed(column: pd.Series) -> np.ndarray:
+def _hashed(column: pd.Series, precision: type = float) -> np.ndarray:
     """A code for each value that does not depend on the column's type or on its last digits."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        codes = np.append(_hashed(pd.Series(column.cat.categories)), np.uint64(0))
+        codes = np.append(_hashed(pd.Series(column.cat.categories), precision), np.uint64(0))
         return codes[column.cat.codes]
     if holds_numbers(column):
-        bits = (column.to_numpy(float, na_value=np.nan) + 0.0).view(np.uint64)
+        with np.errstate(over="ignore"):
+            values = column.to_numpy(float, na_value=np.nan).astype(precision)
+        bits = (values.astype(float) + 0.0).view(np.uint64)
         return (bits + np.uint64(2**9)) >> np.uint64(10)
     codes, labels = column.factorize(use_na_sentinel=False)
     return np.fromiter(map(hash, labels.tolist()), np.int64, len(labels)).view(np.uint64)[codes]
