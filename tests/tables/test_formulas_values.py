@@ -144,3 +144,15 @@ def test_repeated_transforms_count_frequencies():
     centred = X - np.average(X, weights=K + 1)
     found = values("I(center(x) * center(x))", TABLE.assign(n=K + 1), frequencies="n")
     assert_allclose(found, centred**2)
+
+
+def test_a_boolean_column_as_a_condition():
+    assert_allclose(values("I(x.where(old, 0))"), X * OLD)
+    assert_allclose(values("I(x.mask(old, 0))"), X * ~OLD)
+    assert_allclose(values("I(z * x[old].mean())"), Z * X[OLD].mean())
+
+
+def test_a_term_warns_once_however_many_tables_it_is_computed_on():
+    with pytest.warns(UserWarning, match="compares text with numbers") as caught:
+        values("I(x + (g == 1))", TABLE, OTHER)
+    assert len(caught) == 1

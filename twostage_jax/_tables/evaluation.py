@@ -51,7 +51,7 @@ def evaluate(
         name: columns[label] for name, label in expression.columns.items() if label in columns
     }
     # The module's name lets a warning pass this frame on its way to the user's line.
-    scope |= {"_rules": _Rules(expression.label, state), "__name__": __name__}
+    scope |= {"_rules": _Rules(expression, state), "__name__": __name__}
     return eval(compile(ast.fix_missing_locations(tree), "<formula>", "eval"), scope)
 
 
@@ -90,6 +90,8 @@ def _through_rules(node: ast.AST) -> ast.AST:
             return _rule("every", *(ast.Compare(a, [test], [b]) for test, (a, b) in links))
         case ast.Attribute(owner, method, context) if method in _ARITHMETIC_METHODS:
             return ast.Attribute(_rule("real", owner), method, context)
+        case ast.Subscript(owner, ast.Name() as key, ast.Load()):
+            return _rule("selection", owner, key)
         case ast.Call(function, arguments, keywords):
             return ast.Call(_rule("call").func, [function, *arguments], keywords)
     return node
@@ -101,15 +103,18 @@ def _rule(name: str, *arguments: ast.expr) -> ast.Call:
 
 
 class _Rules:
-    """The meaning of operators and calls in the factor called `label`."""
+    """The meaning of operators and calls in one factor."""
 
-    def __init__(self, label: str, state: State) -> None:
-        self.label, self.state, self.calls = label, state, itertools.count()
+    def __init__(self, expression: Expression, state: State) -> None:
+        self.label, self.state, self.calls = expression.label, state, itertools.count()
+        self._warnings = expression.warnings
 
     def call(self, function: Any, /, *arguments: Any, **options: Any) -> Any:
         if getattr(function, "__is_stateful_transform__", False):
             options["_state"] = self.state.setdefault(next(self.calls), {})
             arguments = (*map(_real, arguments[:1]), *arguments[1:])
+        elif _takes_condition(function) and arguments and isinstance(arguments[0], pd.Series):
+            arguments = (self._truth(arguments[0]), *arguments[1:])
         elif isinstance(function, np.ufunc):
             if len(arguments) > function.nin:
                 raise SpecError(
@@ -124,6 +129,11 @@ class _Rules:
                 return _calculate(function, *arguments)
         return function(*arguments, **options)
 
+    def selection(self, owner: Any, key: Any) -> Any:
+        """Booleans arrive as 0 and 1, which pandas would take for the labels of two rows."""
+        is_mask = isinstance(owner, pd.Series) and isinstance(key, pd.Series) and _is_binary(key)
+        return owner[self._truth(key) if is_mask and owner.index.equals(key.index) else key]
+
     def real(self, value: Any) -> Any:
         return _real(value)
 
@@ -132,7 +142,7 @@ class _Rules:
 
     def equality(self, equal: bool, left: Any, right: Any) -> Any:
         if {_content(left), _content(right)} == {"text", "numbers"}:
-            warn(
+            self._warn(
                 f"{self.label} compares text with numbers, which are never equal. Put quotes "
                 "around a label, and none around a number."
             )
@@ -144,7 +154,7 @@ class _Rules:
         if _kind(left) in "iu" and _kind(right) in "iu":
             return _LOGIC[name](left, right)  # The user cast both to integers, to read their bits.
         if _kind(left) == "b" and _kind(right) == "f" and not _is_binary(right):
-            warn(f"In {self.label}, every number other than 0 counts as True.")
+            self._warn(f"In {self.label}, every number other than 0 counts as True.")
             right = right != 0
         return _LOGIC[name](self._truth(left), self._truth(right))
 
@@ -157,6 +167,11 @@ class _Rules:
     def some(self, *values: Any) -> Any:
         return functools.reduce(operator.or_, map(self._truth, values))
 
+    def _warn(self, message: str) -> None:
+        if message not in self._warnings:
+            self._warnings.add(message)
+            warn(message)
+
     def _truth(self, value: Any) -> Any:
         if not _is_binary(value):
             raise SpecError(
@@ -164,6 +179,11 @@ class _Rules:
                 "Compare them first, as in I((dose > 0) & (sex == 'F'))."
             )
         return _unboxed(value) == 1
+
+
+def _takes_condition(function: Any) -> bool:
+    is_method = isinstance(getattr(function, "__self__", None), pd.Series)
+    return is_method and function.__name__ in ("where", "mask")
 
 
 def _calculate(function: Callable[..., Any], *operands: Any) -> Any:

@@ -4,7 +4,7 @@ import ast
 import builtins
 import re
 from collections.abc import Collection, Hashable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from twostage_jax._errors import SpecError
@@ -23,11 +23,13 @@ class Expression:
     """A factor's `label` in the names of terms, and its syntax.
 
     `columns` gives the table's label for each name in the `tree` that stands for a column.
+    `warnings` are those already given, since a factor is computed on several tables.
     """
 
     label: str
     tree: ast.expr
     columns: Mapping[str, Any]
+    warnings: set[str] = field(default_factory=set, repr=False)
 
     @classmethod
     def of_column(cls, name: Hashable) -> "Expression":
