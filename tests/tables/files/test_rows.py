@@ -15,7 +15,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import twostage_jax as ts
-from twostage_jax._tables.files import blocks, limits
+from twostage_jax._tables.files import blocks, limits, summaries
 
 RNG = np.random.default_rng(5)
 TRIAL = pd.DataFrame(
@@ -47,6 +47,35 @@ def test_summary_rows_are_refused(read, kind, gap):
     text = TRIAL.to_csv(index=False) + gap + below.to_csv(index=False, header=False)
     with pytest.raises(ts.DataError, match=f"row {26 + len(gap)} looks like a total"):
         read(text, columns=["y"])
+
+
+@pytest.mark.parametrize("place", [0, 30])
+@pytest.mark.parametrize("is_long", [False, True])
+@pytest.mark.parametrize(
+    ("columns", "labels", "arms"),
+    [
+        (["id", "y"], {"id": "Total"}, ["Sham", "Drug"]),
+        (["id", "age", "y"], {"id": "Yhteensä"}, ["Sham", "Drug"]),
+        (["arm", "age"], {"arm": "Drug total"}, ["Drug"]),
+        (["id", "arm", "y"], {"id": "Subtotal", "arm": "Sham"}, ["Sham"]),
+    ],
+)
+def test_a_total_is_refused_wherever_it_stands(
+    read, monkeypatch, place, is_long, columns, labels, arms
+):
+    monkeypatch.setattr(summaries, "_ALL_ROWS", 0 if is_long else 100)
+    table = pd.concat([TRIAL] * 4).assign(id=[f"P{i}" for i in range(96)])
+    total = pd.DataFrame([{**table[table["arm"].isin(arms)][["age", "y"]].sum(), **labels}])
+    text = pd.concat([table[:place], total, table[place:]])[columns].round(2).to_csv(index=False)
+    with pytest.raises(ts.DataError, match=f"row {place + 2} looks like a total"):
+        read(text)
+
+
+def test_a_total_score_for_each_subject_is_data(read):
+    items = np.random.default_rng(0).integers(1, 6, (30, 5))
+    scores = np.column_stack([items, items.sum(axis=1)]).ravel()
+    table = pd.DataFrame({"id": np.arange(180) // 6, "item": [*"abcde", "Total"] * 30, "y": scores})
+    assert_frame_equal(read(table[::-1].to_csv(index=False)), table[::-1].reset_index(drop=True))
 
 
 def test_summary_rows_in_a_workbook(tmp_path):

@@ -1,7 +1,8 @@
-"""Rows of totals, means and the like below the data, which would pass for more observations.
+"""Rows of totals, means and the like among the data, which would pass for more observations.
 
 A label such as Total may also be data. So most rows need a second sign to be refused: they stand
-apart from the rows above, or their numbers sum those up too closely for chance.
+apart from the rows above, or their numbers sum those up too closely for chance. The last rows
+get the closest look, since that is where most summaries stand.
 """
 
 import functools
@@ -15,24 +16,21 @@ import pandas as pd
 
 from twostage_jax._errors import DataError
 from twostage_jax._tables.files.layout import RowNumbers
+from twostage_jax._tables.files.signs import (
+    chance_of_match,
+    has_likely,
+    has_possible,
+    is_clear,
+    is_mean,
+    is_sum_of,
+    is_total,
+    likely_labels,
+)
 
 _LAST_ROWS = 40
 _MOST_COLUMNS = 12  # These are enough to judge a row by.
-
-_CLEAR = r"(grand )?totals?|sum|mean|average|median|summe|gesamt|totale|moyenne|合計|итого"
-_LIKELY = (
-    rf"{_CLEAR}|sub-?totals?|sums|means|averages|avg|overall|summary|mittelwert|durchschnitt|"
-    r"insgesamt|m[eé]dia|promedio|somme|suma|soma|totaal|gemiddelde|平均|合计|总计|среднее|всего"
-)
-_POSSIBLE = (
-    rf"{_LIKELY}|all|count|n|sd|s\.d|std|st\.? ?dev|standard (deviation|error)|se|sem|variance|"
-    r"min|max|minimum|maximum|range|iqr"
-)
-_is_clear = re.compile(rf"({_CLEAR}):?", re.IGNORECASE).fullmatch
-_has_likely, _has_possible = (
-    re.compile(rf"(?<![^\W_])({words})(?![^\W_])", re.IGNORECASE).search
-    for words in (_LIKELY, _POSSIBLE)
-)
+_ALL_ROWS = 50_000  # In a longer table, only rows near an end or with an extreme number are read.
+_FEW = 8
 
 
 class Judged(Protocol):
@@ -48,11 +46,12 @@ class Judged(Protocol):
 def refuse_summaries(columns: Sequence[Judged], rows: RowNumbers) -> None:
     table = _Table(columns, rows)
     with np.errstate(all="ignore"):
-        found = min([*table.labelled(), *table.sums(), *table.unlabelled()], default=None)
+        last = [*table.labelled(), *table.sums(), *table.unlabelled()]
+        found = min([*last, *table.labelled_anywhere(), *table.sums_anywhere()], default=None)
     if found is not None:
         which = "its last row, {}," if found == len(rows) - 1 else "row {}"
         raise DataError(
-            f"{which.format(rows[found])} looks like a total or an average of the rows above it. "
+            f"{which.format(rows[found])} looks like a total or an average of other rows. "
             "Delete every such row; or, if it is data, name its label's column in text=."
         )
 
@@ -71,13 +70,13 @@ class _Table:
 
     def labelled(self) -> Iterator[int]:
         cells = {cell for last in self._last for cell in last if isinstance(cell, str)}
-        suspects = set(filter(_has_possible, cells))
+        suspects = set(filter(has_possible, cells))
         for words, last in zip(self._text, self._last, strict=True):
             labels = [cell for cell in dict.fromkeys(last) if cell in suspects]
             for label in labels[:3] + labels[3:][-1:]:
                 # A word such as N counts only where nothing but such words follows it.
                 below = {cell for cell in last[last.index(label) :] if isinstance(cell, str)}
-                if _has_likely(label) or below <= suspects:
+                if has_likely(label) or below <= suspects:
                     row = int(np.argmax(_equal(words, label)))
                     if self._is_summary(row, label, words):
                         yield row
@@ -93,7 +92,9 @@ class _Table:
             columns = np.flatnonzero(peaks[:, i])
             if row > 3 and len(columns) >= needed:
                 columns = columns if needed == 2 else columns[:_MOST_COLUMNS]
-                found = sum(_is_sum(self._numbers[j], row) for j in columns)
+                found = sum(
+                    is_sum_of(self._numbers[j][row], self._numbers[j][:row]) for j in columns
+                )
                 if found >= max(2, min(needed, len(columns) / 2)):
                     yield row
 
@@ -104,8 +105,66 @@ class _Table:
         if self._size > 4 and self._chance(self._size - 1, whole=True) < 1e-6:
             yield self._size - 1
 
+    def labelled_anywhere(self) -> Iterator[int]:
+        rows = np.arange(self._size)
+        if self._size > _ALL_ROWS:
+            rows = np.unique([*rows[:_LAST_ROWS], *self._peaks, *rows[self._start :]])
+        for words in self._text[:_MOST_COLUMNS]:
+            cells = words if len(rows) == self._size else words.take(rows)
+            if not (labels := likely_labels(cells)):
+                continue
+            marked = words.isin(labels).to_numpy()
+            suspects = rows[marked[rows]].tolist()
+            if self._size - marked.sum() > 2:
+                tried = dict.fromkeys([*suspects[:3], *suspects[-1:]])
+                tried |= dict.fromkeys(row for row in self._peaks[:2] if marked[row])
+                yield from (row for row in tried if self._sums_up(row, words, marked))
+
+    def sums_anywhere(self) -> Iterator[int]:
+        """A row with any label or none, which holds the sums of all the others in two columns."""
+        for row in {row for row in self._peaks if self._peaks.count(row) > 1}:
+            columns = (v for v in self._numbers[:_MOST_COLUMNS] if v[row] == np.fmax.reduce(v))
+            if sum(is_sum_of(v[row], np.delete(v, row)) for v in columns) > 1:
+                yield row
+
+    @functools.cached_property
+    def _peaks(self) -> list[int]:
+        """The row of each column's largest number."""
+        return [int(np.argmax(v == np.fmax.reduce(v))) for v in self._numbers[:_MOST_COLUMNS]]
+
+    def _sums_up(self, row: int, words: pd.Series, marked: np.ndarray) -> bool:
+        """Whether a row sums up some of those that are not `marked` with such a label."""
+        label, data = words.iloc[row], np.flatnonzero(~marked)
+        sample = data[: 10 * _LAST_ROWS]
+        others = words.take(sample).dropna()
+        are_names = len(others) == len(sample) > 3 and others.is_unique
+        if are_names and is_total(label) and all(re.search(r"\d", cell) for cell in others):
+            return True
+        gaps = [pd.isna(column.array.take([row, *sample])) for column in self._text[:_MOST_COLUMNS]]
+        gaps += [np.isnan(values[[row, *sample]]) for values in self._numbers[:1]]
+        stands_out = are_names or any(gap[0] and not gap[1:].any() for gap in gaps)
+        # A questionnaire's total score is data, though it is the sum of the items above it.
+        if not stands_out and _equal(words, label).sum() > _FEW:
+            return False
+        place = int(np.searchsorted(data, row))
+        runs = np.cumsum(marked)[data]
+        groups: list[Any] = [
+            data[runs == runs[i]] for i in (place - 1, place) if 0 <= i < len(data)
+        ]
+        groups += [data[group] for group in self._groups(row, data)]
+        own = [v for v in self._numbers[: 4 * _MOST_COLUMNS] if np.isfinite(v[row])][:_MOST_COLUMNS]
+        peaks = [values for values in own if values[row] > np.fmax.reduce(values[data])]
+        if any(is_sum_of(values[row], values[group]) for values in peaks for group in groups):
+            return True
+        limit = (1e-2 if stands_out and is_total(label) else 1e-4) / len(groups)
+        for group in groups:
+            chances = [chance_of_match(values[row], values[group], False) for values in own]
+            if math.prod(chances) * math.comb(len(own), sum(c < 1 for c in chances)) < limit:
+                return True
+        return False
+
     def _is_summary(self, row: int, label: str, words: pd.Series) -> bool:
-        clear, likely = bool(_is_clear(label)), bool(_has_likely(label))
+        clear, likely = bool(is_clear(label)), bool(has_likely(label))
         if clear and row == self._size - 1:
             return True
         if row < 2 or (row < self._start and not likely):
@@ -126,7 +185,7 @@ class _Table:
                 or (are_numbered and is_unnumbered)
                 or (likely and are_numbers)
             ):
-                return clear or not any(map(_has_possible, above))
+                return clear or not any(map(has_possible, above))
         return self._chance(row) < (1e-2 if clear else 1e-3)
 
     @functools.cached_property
@@ -155,71 +214,33 @@ class _Table:
         """
         own = [v for v in self._numbers[: 4 * _MOST_COLUMNS] if np.isfinite(v[row])]
         own = own[:_MOST_COLUMNS]
-        least, groups = 1.0, [slice(None)] if whole else [*self._groups(row)]
+        least, groups = 1.0, [slice(None)] if whole else [*self._groups(row, np.arange(row))]
         for group in groups:
             matches = []
             for values in own:
-                if (chance := _chance_of_match(values[row], values[:row][group], whole)) < 1:
+                if (chance := chance_of_match(values[row], values[:row][group], whole)) < 1:
                     matches.append(chance)
-                elif whole and not _is_mean(values[row], values[:row]):
+                elif whole and not is_mean(values[row], values[:row]):
                     return 1.0
             if len(matches) > whole:
                 least = min(least, math.prod(matches) * math.comb(len(own), len(matches)))
         return least * len(groups)
 
-    def _groups(self, row: int) -> Iterator[Any]:
-        """All the rows above, and those of each label that the row has or mentions."""
+    def _groups(self, row: int, among: np.ndarray) -> Iterator[Any]:
+        """All the rows `among`, and those of each label that the row has or mentions."""
         yield slice(None)
         text = self._text[:_MOST_COLUMNS]
         own = " ".join(str(words.iloc[row]) for words in text).casefold()
         for words in text:
-            ends = pd.concat(
-                [words.iloc[:row].iloc[:_LAST_ROWS], words.iloc[:row].iloc[-_LAST_ROWS:]]
-            )
+            near = among[max(np.searchsorted(among, row) - 1, 0) :][:2]
+            ends = words.take([*among[:_LAST_ROWS], *near, *among[-_LAST_ROWS:]])
             for label in ends.dropna().unique():
                 if re.search(rf"(?<![^\W_]){re.escape(label.casefold())}(?![^\W_])", own):
-                    yield _equal(words.iloc[:row], label)
+                    yield _equal(words, label)[among]
         for values in self._numbers[:_MOST_COLUMNS]:
-            if 5 * np.count_nonzero(same := values[:row] == values[row]) >= row:
+            if 5 * np.count_nonzero(same := values[among] == values[row]) >= len(among):
                 yield same
 
 
 def _equal(words: pd.Series, label: str) -> np.ndarray:
     return (words == label).to_numpy(bool, na_value=False)
-
-
-def _is_sum(values: np.ndarray, row: int) -> bool:
-    above = values[:row]
-    return bool(
-        values[row] > np.fmax.reduce(above)
-        and math.isclose(values[row], np.nansum(above, dtype=float))
-        and np.count_nonzero(np.nan_to_num(above)) > 3
-    )
-
-
-def _is_mean(value: float, values: np.ndarray) -> bool:
-    values = values[np.isfinite(values)]
-    return len(values) > 0 and abs(values.mean() - value) <= 0.5 * 10.0 ** -_places(value)
-
-
-def _chance_of_match(value: float, values: np.ndarray, only_mean: bool) -> float:
-    """1 unless it is their sum, mean, median or standard deviation, to the places that it has."""
-    if only_mean and not _is_mean(value, values):
-        return 1.0
-    values = values[np.isfinite(values)].astype(float)
-    if len(values) < 3:
-        return 1.0
-    own, usual = _places(value), max(map(_places, values[-_LAST_ROWS:]))
-    step = max(10.0 ** -max(own, usual), 1e-9 * abs(value))
-    spread = values.std(ddof=1)
-    found = np.array([values.sum(), values.mean(), np.median(values), spread])
-    matched = abs(found - value) <= 0.5001 * step
-    if not (matched.any() and spread > 0):
-        return 1.0
-    if own > usual or (matched[0] and value > values.max() + 3 * spread):
-        return min(step / spread, 1e-3)
-    return min(max(1.5 * step / spread, float(np.mean(values == value))), 1.0)
-
-
-def _places(value: float) -> int:
-    return len(np.format_float_positional(float(value)).partition(".")[2])
