@@ -103,3 +103,50 @@ def test_declared_text_stands_under_any_name_of_an_encoding(tmp_path, encoding):
     assert ts.read_table(tmp_path / "t.xpt", encoding=encoding)["ONSET"].tolist() == cells
     with pytest.raises(ts.DataError, match="encoding="):
         ts.read_table(tmp_path / "t.xpt", encoding="western")
+
+
+@pytest.mark.parametrize("suffix", ["xpt", "sav", "dta", "parquet"])
+def test_declared_text_may_be_na(tmp_path, suffix):
+    write = {
+        "xpt": pyreadstat.write_xport,
+        "sav": pyreadstat.write_sav,
+        "dta": pyreadstat.write_dta,
+    }
+    cells, path = ["NA", "Europe", "N/A", ""], tmp_path / f"t.{suffix}"
+    write.get(suffix, pd.DataFrame.to_parquet)(pd.DataFrame({"REGION": cells, "y": 1.0}), path)
+    found = ts.read_table(path)["REGION"]
+    assert (found[:3].tolist(), found.isna().sum()) == (cells[:3], 1)
+
+
+@pytest.mark.parametrize(
+    "body", ["Europe,1\nNA,NA\n", "Sodium,1\nNA,2\n", '"Sodium",1\n"NA",NA\n', "Sodium,1\n NA,2\n"]
+)
+def test_na_that_may_be_a_label_is_told(read, body):
+    with pytest.warns(UserWarning, match="'g', NA is read as missing.*text="):
+        read("g,y\n" + body)
+    assert read("g,y\n" + body, text=["g"])["g"][1] == "NA"
+
+
+@pytest.mark.parametrize("body", ['"EU",1\nNA,2\n', "never,1\nNA,NA\n", "Yes,1\nNA,2\n"])
+def test_na_that_is_plainly_missing(read, body):
+    assert read("g,y\n" + body)["g"].isna().tolist() == [False, True]
+
+
+@pytest.mark.parametrize(
+    ("delimiter", "y", "other"),
+    [
+        (";", ["1.234", "2.345", "987"], ["03.2020", "11.2021", "12.2020"]),
+        ("\t", ["1,234", "2,345", "1,987"], ["250,401", "3,41", "0,2"]),
+    ],
+)
+def test_a_neighbour_never_sets_the_scale_in_silence(read, delimiter, y, other):
+    text = lines(delimiter, y=y, other=other)
+    with pytest.warns(UserWarning, match=r"column 'other' seems to have.*read as 1\.234"):
+        read(text, columns=["y"])
+    assert read(text, columns=["y"], decimal="," if delimiter == ";" else ".")["y"][0] == 1234
+
+
+def test_padded_codes_that_recur_are_told(read):
+    text = lines(",", id=["01", "02", "03", "04"], site=["001", "010"] * 2)
+    with pytest.warns(UserWarning, match="'site' has codes with zeros in front.*text="):
+        assert read(text)["site"].tolist() == [1, 10, 1, 10]

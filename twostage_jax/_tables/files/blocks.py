@@ -29,9 +29,11 @@ ONE_PLACE = 32  # 1.1
 TWO_PLACES = 64  # 1.25
 ZERO_SECOND = 128  # 1.10
 THREE_PLACES = 256  # 1.234
-ENDS_IN_NA = 512
+IS_NA = 512
 ENDS_IN_WORD = 1024  # NaN, but not NA
 ENDS_IN_E = 2048  # TRUE
+QUOTED_NA = 4096
+BARE = 8192  # It is not NA, and has no quotation marks.
 
 _UNTIDY = re.compile(f"[{WIDE_SPACES}\u0300-\u036f]")  # The range holds the combining accents.
 _QUOTE, _NEWLINE, _RETURN, _SPACE, _ZERO = b'"\n\r 0'
@@ -46,6 +48,7 @@ class Spans(NamedTuple):
     ends: np.ndarray
     lines: np.ndarray
     line_count: int
+    has_quotes: bool
 
 
 class Body:
@@ -141,7 +144,8 @@ class Body:
         if self._lengths is None:
             self._lengths = lengths[:width].copy()
         two_places = (back[2] == self._mark) & (lengths > 2)
-        is_na = (back[1] == ord("N")) & (back[0] == ord("A"))
+        is_na = (back[1] == ord("N")) & (back[0] == ord("A")) & (lengths == 2)
+        quoted = data[3:].take(starts) == _QUOTE if spans.has_quotes else None
         found = {
             SPACED: spaced | (back[0] <= _SPACE),
             ZERO_FIRST: (first == _ZERO) & (second - _ZERO < 10),
@@ -152,10 +156,12 @@ class Body:
             THREE_PLACES: (back[3] == self._mark) & (lengths > 4),
             NO_LETTER_FIRST: (first | 32) - ord("a") >= 26,
             ENDS_IN_E: back[0] | 32 == ord("e"),
-            ENDS_IN_NA: is_na,
+            IS_NA: is_na,
             ENDS_IN_WORD: (back[0] > ord("9")) & ~is_na,
         }
-        traits = np.full(len(starts), FILLED, np.uint16)
+        if quoted is not None:
+            found |= {QUOTED_NA: is_na & quoted, BARE: ~(is_na | quoted)}
+        traits = np.full(len(starts), FILLED | BARE * (quoted is None), np.uint16)
         for bit, cells in found.items():
             traits |= cells * np.uint16(bit)
         traits *= filled
@@ -221,4 +227,5 @@ def _spans(block: bytes, separator: int, width: int, sure: bool) -> Spans | None
         quoted = text.take(starts) == _QUOTE
         starts += quoted
         ends -= quoted
-    return Spans(data, starts, ends, lines, int(line_count) - 1 + len(block) - len(content))
+    total = int(line_count) - 1 + len(block) - len(content)
+    return Spans(data, starts, ends, lines, total, has_quotes)

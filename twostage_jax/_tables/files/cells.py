@@ -4,7 +4,7 @@ import datetime
 import functools
 import itertools
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,6 @@ from twostage_jax._tables.files.layout import MISSING, trimmed
 from twostage_jax._tables.files.numbers import EXACT, MARKS, Readings, has_unit, is_missing_number
 
 _BOOLEANS = {"true": True, "false": False}
-_CODE = re.compile(r"[A-Z]{2,5}")
 _WHOLE = re.compile(r"[-+]?\d+(\.0+)?")
 _NUMBERED = re.compile(r"\d+|[1-9]\d*[.,](0|[1-9]\d*)")  # as sites and sections are
 MOST_LEVELS = 8  # of labels that look like measurements, such as <65 or 10 mg
@@ -109,15 +108,13 @@ class Column:
         padded = any(re.match(r"0\d", str(cell)) for cell in self._present)
         return padded and self.is_numeric and bool((self._readings.values > 1).any())
 
+    def holds(self, cell: str) -> bool:
+        return cell in self._cells
+
     def text(self, verbatim: bool) -> pd.Series:
         """If `verbatim`, only an empty cell is missing."""
         if verbatim:
             return self._text(np.array([cell == "" for cell in self._cells], bool))
-        if "NA" in self._cells and are_codes(self._present):
-            warn(
-                f"In column {self.name!r}, NA is read as missing. If it is a code like "
-                f"{self._present[0]!r}, name the column in text=."
-            )
         return self._text(self._missing)
 
     def as_found(self) -> pd.Series:
@@ -230,12 +227,6 @@ class Column:
     def _first(self, flagged: np.ndarray) -> str:
         row = int(np.argmax(flagged[self._codes]))
         return f"row {self._number_of(row)} holds {str(self._cells[self._codes[row]])[:40]!r}"
-
-
-def are_codes(labels: Iterable[Any]) -> bool:
-    """Whether there are labels, and NA could be one more of their kind."""
-    labels = [label for label in labels if not is_missing_number(label)]
-    return bool(labels) and all(_CODE.fullmatch(str(label)) for label in labels)
 
 
 def _as_numeral(cell: Any) -> str:

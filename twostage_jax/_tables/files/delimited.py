@@ -75,6 +75,7 @@ class Delimited:
         self.numbers = self._body.numbers
         names = column_names(head.cells, (self._body.traits & blocks.FILLED).tolist())
         self.names, self._positions = [*names.values()], [*names]
+        self.traits: list[int] = self._body.traits[self._positions].tolist()
 
     def plain(self) -> dict[int, Plain]:
         """The columns that pandas has certainly read as `Column` would, by their index."""

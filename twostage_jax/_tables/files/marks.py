@@ -2,7 +2,8 @@
 
 A column that can be read alone never takes other values because of its neighbours: if they
 contradict it, it is refused. They can settle only a column that would be refused alone, and that
-comes with a warning unless there is more to go by.
+comes with a warning unless they agree with the file's own convention, which is
+decimal commas between semicolons.
 """
 
 from collections.abc import Sequence
@@ -70,7 +71,7 @@ def settle(doubt: Doubt, others: Sequence[Shown], delimiter: str) -> Verdict:
     witness = max(others, key=lambda other: other.firm)
     is_fraction = doubt.separators == {witness.mark}
     is_custom = delimiter == ";" and witness.mark == ","
-    if witness.firm + is_fraction + is_custom >= 2:
+    if is_custom and (witness.firm or is_fraction):
         return Verdict(witness.mark)
     if dotted and not (is_fraction or witness.firm or doubt.counts):
         return Verdict(None)

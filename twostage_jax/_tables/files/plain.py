@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from twostage_jax._tables.files import blocks, marks
-from twostage_jax._tables.files.cells import MOST_LEVELS, are_codes
+from twostage_jax._tables.files.cells import MOST_LEVELS
 from twostage_jax._tables.files.layout import MISSING, PADDING, trimmed
 from twostage_jax._tables.files.numbers import EXACT, has_unit, is_missing_number
 
@@ -82,14 +82,14 @@ def if_plain(name: str, values: pd.Series, traits: int, mark: str, example: str)
         values = values.where(values.notna(), None)
     is_text = (
         # If every cell starts with a letter, one that is an ordinary word settles it.
-        (not traits & blocks.NO_LETTER_FIRST and _are_labels([trimmed(example)], traits))
+        (not traits & blocks.NO_LETTER_FIRST and _are_labels([trimmed(example)]))
         or (is_long and values.str.isdigit().all())
-        or _is_text(values, traits)
+        or _is_text(values)
     )
     return Plain(name, values) if is_text else None
 
 
-def _is_text(values: pd.Series, traits: int) -> bool:
+def _is_text(values: pd.Series) -> bool:
     """By all its labels; or by some from all over it, if there are so many that they settle it."""
     cells = values.array
     if len(cells) > _SAMPLE:
@@ -98,18 +98,16 @@ def _is_text(values: pd.Series, traits: int) -> bool:
             # Among identifiers such as hashes, a few are all digits by chance.
             are_unique = len(found) > 0.8 * len(set(spread.tolist()))
             if are_unique and 4 * len(_SUSPECT.findall("\n".join(found))) < len(found):
-                return not (traits & blocks.ENDS_IN_NA and are_codes(found))
-            return _are_labels(found, traits) and not _SUSPECT.search("\n".join(found))
-    return _are_labels(_distinct(cells), traits)
+                return True
+            return _are_labels(found) and not _SUSPECT.search("\n".join(found))
+    return _are_labels(_distinct(cells))
 
 
-def _are_labels(cells: list[str], traits: int) -> bool:
+def _are_labels(cells: list[str]) -> bool:
     if all(cell in MISSING or is_missing_number(cell) for cell in cells):
         return False
     suspects = _SUSPECT.findall("\n".join(cells))
-    if len(suspects) > MOST_LEVELS or not all(map(has_unit, suspects)):
-        return False
-    return not (traits & blocks.ENDS_IN_NA and are_codes(cells))
+    return len(suspects) <= MOST_LEVELS and all(map(has_unit, suspects))
 
 
 def _distinct(cells: Any) -> list[str]:

@@ -25,8 +25,9 @@ def read_table(
     """Read CSV, TSV, Excel, Parquet, SAS (xpt, sas7bdat), Stata or SPSS as people really save them.
 
     The encoding, delimiter, decimal mark and header are worked out, and spaces and blank rows are
-    skipped. `NA`, `.` and empty cells are missing. What is ambiguous is refused, with the option
-    that settles it. All formats but delimited text need the extra `files`.
+    skipped. Empty cells are missing, and so are `NA` and `.` unless the format declares them to be
+    text. What is ambiguous is refused, with the option that settles it. All formats but delimited
+    text need the extra `files`.
 
     Args:
         path: A local file.
@@ -42,7 +43,7 @@ def read_table(
 
     Raises:
         DataError: The file is missing, damaged, cut short, ambiguous or too large; it has summary
-            rows below the data; or a column of numbers has text in it.
+            rows among the data; or a column of numbers has text in it.
 
     Examples:
         >>> import pathlib, tempfile, twostage_jax as ts

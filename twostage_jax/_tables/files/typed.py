@@ -58,9 +58,12 @@ class Typed:
             values = values if rows is None else values.take(rows)
             if index in verbatim or pd.api.types.infer_dtype(values) == "string":
                 column = _as_cells(values)
-                if role == "measure" and index not in verbatim:
+                is_measure = role == "measure" and index not in verbatim
+                if is_measure:
                     column.refuse_strays()
-                values = column.text(index in verbatim).rename(values.name)
+                # Declared text stands, NA too, unless the caller wants the numbers that it holds.
+                has_gaps = is_measure and column.is_numeric and column.numbers is not None
+                values = column.text(verbatim=not has_gaps).rename(values.name)
             if labels and (named := self.value_labels(index)):
                 values = _labelled(values, named, self._file)
             found[index] = values.reset_index(drop=True)
