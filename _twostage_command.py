@@ -25,6 +25,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 130
 
 
+class _Single(argparse.Action):
+    """An option with one value. The last one given counts, so a script can overrule its own."""
+
+    given = False
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: str | None = None) -> None:
+        if self.given and (earlier := getattr(namespace, self.dest)) != values:
+            print(
+                f"twostage: warning: {flag} takes one value, so {str(values)!r} replaces "
+                f"{str(earlier)!r}.",
+                file=sys.stderr,
+            )
+        self.given = True
+        setattr(namespace, self.dest, values)
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="twostage", description="Two-stage estimation in JAX.")
     parser.add_argument(
@@ -43,6 +59,7 @@ def _parser() -> argparse.ArgumentParser:
 def _command(group: Any, name: str, about: str) -> argparse.ArgumentParser:
     parser = group.add_parser(name, help=about, description=about)
     parser.set_defaults(command=name)
+    parser.register("action", None, _Single)
     return parser
 
 
@@ -73,7 +90,12 @@ def _procova(parser: argparse.ArgumentParser) -> None:
         "missing": ("raise", "drop"),
     }.items():
         option(f"--{name}", choices=choices, default=choices[0])
-    option("--covariates", metavar="TERMS", help='baseline terms, such as "age + C(sex)"')
+    option(
+        "--covariates",
+        metavar="TERMS",
+        action="append",
+        help='baseline terms, such as "age + C(sex)"; repeatable',
+    )
     option("--strata", metavar="COLUMN", action="append", help="a stratum's column; repeatable")
     option("--score", metavar="COLUMN", help="a ready score, in place of HISTORICAL and a formula")
     option("--outcome", metavar="COLUMN", help="the outcome, with --score")

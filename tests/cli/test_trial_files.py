@@ -6,13 +6,10 @@ import json
 
 import numpy as np
 import pandas as pd
-import pyreadstat
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
-import twostage_jax as ts
-from _twostage_command import main
 from twostage_jax._cli.output import as_csv
 from twostage_jax._cli.wording import as_flags
 
@@ -37,42 +34,6 @@ VISITS = pd.concat(
 WEEK_8 = VISITS[VISITS["AVISITN"] == 8]
 ARMS = "--treatment", "ARM", "--control", "Sham"
 SCORE = "--score", "BASE", "--outcome", "AVAL", *ARMS
-
-
-class Stopped(Exception):
-    """Holds what the command passes to `ts.procova`."""
-
-
-@pytest.fixture
-def run(tmp_path, capsys):
-    def ran(tables, *flags, suffix="csv", **style):
-        paths = [str(tmp_path / f"{name}.{suffix}") for name in ("trial", "past")[: len(tables)]]
-        for table, path in zip(tables, paths, strict=True):
-            if suffix == "csv":
-                table.to_csv(path, index=False, **style)
-            else:
-                {"xpt": pyreadstat.write_xport, "sav": pyreadstat.write_sav}[suffix](
-                    table, path, **style
-                )
-        return main(["procova", *paths, *flags]), *capsys.readouterr()
-
-    return ran
-
-
-@pytest.fixture
-def passed(run, monkeypatch, capsys):
-    """The tables and options that reach the analysis, and the warnings up to there."""
-
-    def stop(*tables, **options):
-        raise Stopped(tables, options)
-
-    def ran(*arguments, **style):
-        monkeypatch.setattr(ts, "procova", stop)
-        with pytest.raises(Stopped) as stopped:
-            pytest.fail(run(*arguments, **style)[2])
-        return *stopped.value.args, capsys.readouterr().err
-
-    return ran
 
 
 def where(*conditions):
@@ -260,3 +221,51 @@ def test_a_line_break_in_a_label_starts_no_row(end):
 def test_messages_name_flags_and_leave_labels_alone(message, expected):
     options = {"cluster": None, "control": None, "trial": "in/cluster=1/t.csv"}
     assert as_flags(message, options) == expected
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xpt"])
+def test_na_in_a_flag_leaves_its_blanks_alone(passed, suffix):
+    table = WEEK_8.assign(FL=["NA", "Y", ""] + ["Y"] * 21)
+    (trial,), _, _ = passed([table], *SCORE, "--covariates", "FL", suffix=suffix)
+    assert trial["FL"][:3].fillna("missing").tolist() == ["missing", "Y", "N"]
+
+
+@pytest.mark.parametrize(
+    ("suffix", "told", "gaps"),
+    [("csv", "NA is read as missing", 12), ("xpt", "kept as a label", 0)],
+)
+def test_na_among_the_labels_of_a_used_column(passed, suffix, told, gaps):
+    table = WEEK_8.assign(SALT=["NA", "Potassium"] * 12, DOSE=["NA"] + ["1"] * 23)
+    (trial,), _, err = passed([table], *SCORE, "--strata", "SALT", suffix=suffix)
+    assert trial["SALT"].isna().sum() == gaps
+    assert told in err
+
+
+def test_repeated_options(passed):
+    flags = "--covariates", "EVENT", "--covariates", "AVISITN", "--control", "Drug", *ARMS[:2]
+    _, options, err = passed([VISITS], *SCORE, *flags)
+    assert (options["covariates"], options["control"]) == ("EVENT + AVISITN", "Drug")
+    assert err == "twostage: warning: --control takes one value, so 'Drug' replaces 'Sham'.\n"
+
+
+PADDED = WEEK_8.assign(SITE=["001", "002", "010"] * 8)
+
+
+@pytest.mark.parametrize("sites", [["001", "002", "010"], [1, 2, 10]])
+def test_padded_codes_match_declared_text(passed, tmp_path, sites):
+    PADDED.assign(SITE=sites * 8).to_csv(past := tmp_path / "past.csv", index=False)
+    tables, _, err = passed(
+        [PADDED], str(past), "--prognostic", "AVAL ~ C(SITE)", *ARMS, suffix="xpt"
+    )
+    assert [table["SITE"].tolist() for table in tables] == [PADDED["SITE"].tolist()] * 2
+    assert not err
+
+
+@pytest.mark.parametrize(
+    ("term", "label"),
+    [("C(SITE, Treatment('002'))", "002"), ("C(SITE, Treatment(2))", 2), ("SITE", 2)],
+)
+def test_padded_codes_in_a_formula(passed, term, label):
+    tables, _, err = passed([PADDED, PADDED], "--prognostic", f"AVAL ~ {term}", *ARMS)
+    assert [table["SITE"][1] for table in tables] == [label] * 2
+    assert ("zeros in front" in err and "--text" in err) == (term == "SITE")

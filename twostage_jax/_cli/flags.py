@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from twostage_jax._errors import DataError, folded, warn
+from twostage_jax._tables.files.layout import MISSING
 from twostage_jax._tables.files.source import Source
 
 _ANSWERS = {"y": 1.0, "yes": 1.0, "n": 0.0, "no": 0.0}
@@ -17,20 +18,32 @@ def with_flags(
     rows: np.ndarray | None,
     inputs: Collection[str],
     outcome: str | None,
+    verbatim: Collection[str],
 ) -> tuple[pd.DataFrame, list[str]]:
     """Fill the blanks of flags among `inputs`, and code a flag that is the `outcome` as 1 and 0.
 
     `table` holds the `rows` of `source`. Returns it with a sentence on how the outcome was coded.
+    In a flag, NA is a missing value in every format, unless the column is among the `verbatim`.
     """
-    flags = [name for name in inputs if _answers(table[name]) or table[name].isna().all()]
+    known = {name: _without_na(table[name]) for name in inputs}
+    flags = [name for name in inputs if _answers(known[name]) or known[name].isna().all()]
+    kept = set(map(folded, verbatim))
+    for name in (name for name in flags if folded(name) not in kept and _answers(known[name])):
+        if count := table[name].count() - known[name].count():
+            warn(
+                f"In {source.name}, column {name!r} is a flag, so {count:,} cells such as NA are "
+                "taken as missing. If they are a third answer, name the column in text=."
+            )
+            table = table.assign(**{name: known[name]})
     if outcome is not None:
         _refuse_near_flag(table[outcome], source)
     filled = {}
     for name, column in zip(flags, source.written(flags), strict=True):
         whole = column.text(verbatim=True)
         blank = whole.isna().to_numpy()[slice(None) if rows is None else rows]
+        said = _answers(_without_na(whole))
         # A file that says N anywhere, even in rows that are left out, means "unknown" by a blank.
-        if blank.any() and (said := _answers(whole)) and all(_ANSWERS[folded(s)] for s in said):
+        if blank.any() and said and all(_ANSWERS[folded(s)] for s in said):
             no = {"Y": "N", "y": "n", "YES": "NO", "yes": "no"}.get(said[0], "No")
             filled[name] = table[name].astype(object).mask(blank, no)
             warn(
@@ -46,6 +59,10 @@ def with_flags(
     coding = " and ".join(f"{code:g} for {label}" for label, code in codes.items())
     note = f"The outcome {outcome!r} is {coding}."
     return table.assign(**{outcome: coded}), [note]
+
+
+def _without_na(column: pd.Series) -> pd.Series:
+    return column.mask(column.isin(MISSING)) if column.dtype.kind == "O" else column
 
 
 def _labels(column: pd.Series) -> list[str]:

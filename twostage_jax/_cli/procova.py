@@ -9,7 +9,7 @@ import pandas as pd
 
 import twostage_jax as ts
 from twostage_jax._cli.flags import with_flags
-from twostage_jax._cli.labels import spelt_columns
+from twostage_jax._cli.labels import matched, spelt_columns, warn_of_declared_na
 from twostage_jax._cli.output import print_data, tell
 from twostage_jax._cli.selection import select
 from twostage_jax._cli.spelling import as_label, respelt
@@ -35,6 +35,8 @@ def run(
     options = FileOptions(**{f.name: analysis.pop(f.name) for f in fields(FileOptions)})
     if analysis["score"] is None and None in (historical, analysis["prognostic"]):
         raise SpecError("Give a HISTORICAL file and --prognostic, or else --score and --outcome.")
+    if analysis["covariates"] is not None:
+        analysis["covariates"] = " + ".join(filter(str.strip, analysis["covariates"]))
     paths = {"trial": trial, "historical": historical}
     files = {table: open_table(path, options) for table, path in paths.items() if path is not None}
     sources = [*files.values()]
@@ -60,8 +62,10 @@ def run(
         found = source.table(columns, verbatim, not codes, known, rows)
         inputs = [name for name in columns if name in (*terms, *strata, outcome)]
         found, coding = with_flags(
-            found, source, rows, inputs, outcome if outcome in found else None
+            found, source, rows, inputs, outcome if outcome in found else None, verbatim
         )
+        if source.is_typed:
+            warn_of_declared_na(found, source, verbatim)
         notes.extend(note for note in coding if note not in notes)
         return found
 
@@ -69,6 +73,8 @@ def run(
     if historical is not None:
         shared = [name for name in (arm, *design) if sources[1].has(name)]
         tables["historical"] = read("historical", prognostic, shared)
+        factors = [name for side in prognostic for name in side.factors]
+        tables = dict(zip(tables, matched([*tables.values()], factors), strict=True))
     present, past = respelt(tables["trial"], tables.get("historical"), arm)
     analysis["control"] = as_label(analysis["control"], present[arm])
     # The analysis looks in the other columns for signs that a subject occurs more than once.
@@ -87,8 +93,7 @@ def _roles(
     """The role, as `Source.table` takes it, of each column that holds labels."""
     categories = [*dict.fromkeys([*labels, *(name for side in sides for name in side.factors)])]
     undeclared = [name for name in categories if folded(name) not in map(folded, text)]
-    in_formulas = [name for side in sides for name in side.columns]
-    spelt = spelt_columns(sources, undeclared, in_formulas)
+    spelt = spelt_columns(sources, undeclared, sides)
     return {name: "spelt" if name in spelt else "category" for name in categories}
 
 
