@@ -6,10 +6,9 @@ from collections.abc import Collection, Sequence
 
 import pandas as pd
 
-from twostage_jax._errors import folded, warn
+from twostage_jax._errors import warn
 from twostage_jax._tables.arms import plain_label
 from twostage_jax._tables.files.labels import warn_of_zeros
-from twostage_jax._tables.files.layout import MISSING
 from twostage_jax._tables.files.source import Source
 from twostage_jax._tables.formulas import Side
 
@@ -59,18 +58,6 @@ def matched(tables: Sequence[pd.DataFrame], factors: Collection[str]) -> list[pd
             if any(label != new for label, new in changes.items()):
                 table[name] = table[name].astype(object).map(changes)
     return tables
-
-
-def warn_of_declared_na(table: pd.DataFrame, source: Source, verbatim: Collection[str]) -> None:
-    """NA in a column of declared text is a label, which a user of text files may not expect."""
-    for name, column in table.items():
-        is_doubtful = column.dtype.kind == "O" and folded(name) not in map(folded, verbatim)
-        if is_doubtful and len(found := column[column.isin(MISSING)]):
-            warn(
-                f"In {source.name}, column {name!r} is declared as text, so {found.iloc[0]!r} is "
-                "kept as a label. If it means a missing value, leave those cells empty. If not, "
-                "name the column in text= to say so."
-            )
 
 
 def _quoted(name: str, sides: Sequence[Side]) -> list[str]:

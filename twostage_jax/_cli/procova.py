@@ -9,12 +9,13 @@ import pandas as pd
 
 import twostage_jax as ts
 from twostage_jax._cli.flags import with_flags
-from twostage_jax._cli.labels import matched, spelt_columns, warn_of_declared_na
+from twostage_jax._cli.labels import matched, spelt_columns
 from twostage_jax._cli.output import print_data, tell
 from twostage_jax._cli.selection import select
 from twostage_jax._cli.spelling import as_label, respelt
 from twostage_jax._errors import SpecError, folded
 from twostage_jax._tables.files.source import FileOptions, Source, open_table, refuse_unused
+from twostage_jax._tables.files.typed import warn_of_declared_na
 from twostage_jax._tables.formulas import Side, parse, parse_terms
 from twostage_jax._tables.sample import OPTIONS
 
@@ -65,7 +66,7 @@ def run(
             found, source, rows, inputs, outcome if outcome in found else None, verbatim
         )
         if source.is_typed:
-            warn_of_declared_na(found, source, verbatim)
+            warn_of_declared_na(found, source.name, verbatim)
         notes.extend(note for note in coding if note not in notes)
         return found
 

@@ -22,7 +22,7 @@ _NUMBER = "(id|identifier|no|nr|num|number|code|key)"
 _PERSON = "(subj|subject|patient|participant|person|individual|respondent)"
 _SUBJECTS = (
     re.compile("usubjid"),
-    re.compile(f"(unique)?({_PERSON}|pat|pt){_NUMBER}|id{_PERSON}|subid|pidnum|mrn"),
+    re.compile(f"(unique)?({_PERSON}|pat|pt){_NUMBER}|id{_PERSON}|subid|pidnum|mrn|recordid"),
     re.compile(f"{_PERSON}|p?id|idno|idnum"),
 )
 """Names of subject identifiers, without case or punctuation, from the surest to the least sure."""

@@ -114,7 +114,9 @@ def test_declared_text_may_be_na(tmp_path, suffix):
     }
     cells, path = ["NA", "Europe", "N/A", ""], tmp_path / f"t.{suffix}"
     write.get(suffix, pd.DataFrame.to_parquet)(pd.DataFrame({"REGION": cells, "y": 1.0}), path)
-    found = ts.read_table(path)["REGION"]
+    with pytest.warns(UserWarning, match="'NA' is kept as a label"):
+        found = ts.read_table(path)["REGION"]
+    assert found.equals(ts.read_table(path, text=["REGION"])["REGION"])
     assert (found[:3].tolist(), found.isna().sum()) == (cells[:3], 1)
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from twostage_jax._errors import SpecError
 from twostage_jax._tables.files.source import FileOptions, open_table, refuse_unused
+from twostage_jax._tables.files.typed import warn_of_declared_na
 
 
 def read_table(
@@ -59,7 +60,11 @@ def read_table(
     source = open_table(path, options)
     refuse_unused(options, source)
     wanted = source.names if columns is None else _names("columns", columns)
-    return source.table(wanted, _names("text", text), labels=labels)
+    verbatim = _names("text", text)
+    table = source.table(wanted, verbatim, labels=labels)
+    if source.is_typed:
+        warn_of_declared_na(table, source.name, verbatim)
+    return table
 
 
 def _names(option: str, names: Any) -> list[str]:

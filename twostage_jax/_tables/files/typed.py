@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twostage_jax._errors import DataError, SpecError, listing, warn
+from twostage_jax._errors import DataError, SpecError, folded, listing, warn
 from twostage_jax._extras import require
 from twostage_jax._tables.files import endings, limits
 from twostage_jax._tables.files.cells import Column
-from twostage_jax._tables.files.layout import trimmed
+from twostage_jax._tables.files.layout import MISSING, trimmed
 from twostage_jax._tables.files.numbers import EXACT
 
 # Not pandas' own readers: it reads a transport file's 0 as 5.4e-79.
@@ -77,6 +77,18 @@ class Typed:
             else values
             for index, values in found.items()
         }
+
+
+def warn_of_declared_na(table: pd.DataFrame, file: str, verbatim: Collection[str]) -> None:
+    """NA in a column of declared text is a label, which a user of text files may not expect."""
+    for name, column in table.items():
+        is_doubtful = column.dtype.kind == "O" and folded(name) not in map(folded, verbatim)
+        if is_doubtful and len(found := column[column.isin(MISSING)]):
+            warn(
+                f"In {file}, column {name!r} is declared as text, so {found.iloc[0]!r} is "
+                "kept as a label. If it means a missing value, leave those cells empty. If not, "
+                "name the column in text= to say so."
+            )
 
 
 def read_parquet(path: Path) -> pd.DataFrame:
