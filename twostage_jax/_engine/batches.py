@@ -30,14 +30,18 @@ def most_matrices(size: int) -> int | None:
     return max(90_000 // size**3, 1)
 
 
-def chunk_size(numbers: int, parameters: int = 1, most_on_cpu: int = CHUNK_ON_CPU) -> int:
-    """How many replicates to vmap, if each solves for `parameters` on about `numbers` values.
+def safe_chunk(chunk: int, parameters: int) -> int:
+    """`chunk`, or fewer replicates if their Jacobians would be too many for `most_matrices`."""
+    return power_of_two(most_matrices(parameters) or chunk, chunk)
+
+
+def chunk_size(numbers: int, most_on_cpu: int = CHUNK_ON_CPU) -> int:
+    """How many replicates to vmap, if each works on about `numbers` float64 values.
 
     A CPU is fastest when the chunk stays in its cache; an accelerator when it has the most to do.
     """
     if (memory := device_memory()) is None:
-        most = min(most_on_cpu, most_matrices(parameters) or most_on_cpu)
-        return power_of_two(2**17 // numbers, most)
+        return power_of_two(2**17 // numbers, most_on_cpu)
     return power_of_two(memory // (64 * numbers), 4096)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from twostage_jax._engine.batches import available_cores, chunk_size
+from twostage_jax._engine.batches import available_cores, chunk_size, safe_chunk
 from twostage_jax._engine.inputs import StageInput
 from twostage_jax._engine.resampling import refit
 from twostage_jax._engine.status import Status
@@ -28,7 +28,7 @@ def resample(
     samples = [stages] if source.shared else [[stage] for stage in stages]
     draws = [_resampler(sample) for sample in samples]
     numbers = max(stage.size * stage.start.size for stage in stages)
-    chunk = chunk_size(numbers, max(stage.start.size for stage in stages), most_on_cpu=32)
+    chunk = safe_chunk(chunk_size(numbers, most_on_cpu=32), max(s.start.size for s in stages))
     on_device = jax.device_put(stages)
 
     def batch(start: int) -> Any:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from twostage_jax._engine.batches import chunk_size, slot_count
+from twostage_jax._engine.batches import chunk_size, safe_chunk, slot_count
 from twostage_jax._errors import SpecError
 from twostage_jax._explain import check_indices, explained
 from twostage_jax._layout import Layout
@@ -134,7 +134,7 @@ def as_program(
         numbers = data + largest + rows * size + 16 * size**2 + first_width
     else:
         numbers = 8 * (largest + size)  # activations, gradients and the optimiser's state
-    chunk = chunk_size(numbers, 1 if training else size)
+    chunk = safe_chunk(chunk_size(numbers), 1 if training else size)
     slots = slot_count(chunk, max(first_width, first_stage_width(widest.layout, training)))
     checked = with_index_check(prepared, as_keys(np.zeros(2, np.uint32)), *np.zeros(len(reads)))
     sweep = Sweep(checked, chunk, slots, learned)
