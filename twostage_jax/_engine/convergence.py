@@ -16,6 +16,7 @@ STALLED_TOLERANCE = 1e-5
 """The same, once rounding inside the user's function stops all progress."""
 
 EPS = 2.0**-52
+_ROUNDING = 64 * EPS
 
 
 class Point(NamedTuple):
@@ -73,9 +74,12 @@ class Point(NamedTuple):
 
 def visit(equations: Equations, x: Array, linear: Linearisation) -> Point:
     n = equations.rows.count
-    return judge(
-        x, linear, *equations.residual_and_scale(x), equations.meat(x, linear.bread) / n, n
-    )
+    residual, scale = equations.residual_and_scale(x)
+    point = judge(x, linear, residual, scale, equations.meat(x, linear.bread) / n, n)
+    # The mean of a group of zeros picks up rounding error from the other equations, and its scores
+    # are then that error and nothing else. Only its step can be judged.
+    silent = scale <= dot(jnp.abs(linear.jacobian), 1e-12 * point.se + _step_rounding(point, n))
+    return point._replace(residual_error=jnp.where(silent, 0.0, point.residual_error))
 
 
 def judge(
@@ -83,19 +87,20 @@ def judge(
 ) -> Point:
     """Measure how far x is from a root."""
     point = Point.unvisited(x)._replace(linear=linear, residual=residual, scale=scale, cov=cov)
-    rounding = 64 * EPS * point.magnitude
-    spread = dot(jnp.abs(linear.inverse), scale)
-    # Rounding in a score moves the root as noise in the data does, in proportion to their sizes.
-    share = ratio(dot(jnp.abs(linear.inverse), rounding), spread)
-    step_rounding = share * point.se * jnp.sqrt(n) + 4 * EPS * (spread + jnp.abs(x))
-    # The mean of a group of zeros picks up rounding error from the other equations, and its scores
-    # are then that error and nothing else. Only its step can be judged.
-    silent = scale <= dot(jnp.abs(linear.jacobian), 1e-12 * point.se + step_rounding)
-    beyond = jnp.where(silent, 0.0, jnp.maximum(jnp.abs(residual) - rounding, 0))
+    residual_beyond = jnp.maximum(jnp.abs(residual) - _ROUNDING * point.magnitude, 0)
+    step_beyond = jnp.maximum(jnp.abs(point.step) - _step_rounding(point, n), 0)
     return point._replace(
-        residual_error=ratio(beyond, scale / jnp.sqrt(n)),
-        step_error=ratio(jnp.maximum(jnp.abs(point.step) - step_rounding, 0), point.se),
+        residual_error=ratio(residual_beyond, scale / jnp.sqrt(n)),
+        step_error=ratio(step_beyond, point.se),
     )
+
+
+def _step_rounding(point: Point, n: Array) -> Array:
+    """Rounding in a score moves the root as noise in the data does, in proportion to its size."""
+    inverse = jnp.abs(point.linear.inverse)
+    spread = dot(inverse, point.scale)
+    share = ratio(dot(inverse, _ROUNDING * point.magnitude), spread)
+    return share * point.se * jnp.sqrt(n) + 4 * EPS * (spread + jnp.abs(point.x))
 
 
 def is_root(point: Point, previous: Point) -> Array:
