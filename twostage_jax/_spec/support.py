@@ -17,6 +17,7 @@ from jax import Array
 from twostage_jax._engine.convergence import Point
 from twostage_jax._engine.inputs import StageInput
 from twostage_jax._engine.rows import Rows
+from twostage_jax._engine.sampling import Sampling
 from twostage_jax._engine.stage import Stage
 from twostage_jax._errors import listing, warn
 from twostage_jax._results.inference import Inference, Lone
@@ -30,7 +31,7 @@ _MATERIAL = 0.1
 def lone_directions(given: StageInput, solved: Stage, meat: np.ndarray, theta: Any) -> Lone:
     """Each such direction in the stage's basis, scaled to the noise that is likely to be in it."""
     point, linear = solved.point, solved.point.linear
-    if not _is_singular(meat, point):  # which it must be if there are any
+    if not _may_have_any(given, point, meat, theta):
         return Lone(np.zeros((len(meat), 0)), False)
     weights, by_row = _random_weights(given)
     first, second = linear.bread @ run_check(
@@ -116,10 +117,22 @@ def _passed_on(inference: Inference, source: Source, lone: np.ndarray) -> np.nda
     return inference.reported_basis[:, : len(beta)] @ through_others
 
 
-def _is_singular(meat: np.ndarray, point: Point) -> bool:
-    if np.any(point.fits_exactly):
+def _may_have_any(given: StageInput, point: Point, meat: np.ndarray, theta: Any) -> bool:
+    """A lone direction makes the meat singular. So does a derived parameter, which is harmless.
+
+    The equation of a derived parameter fits exactly, and has the same Jacobian in every row.
+    """
+    exact = np.asarray(point.fits_exactly)
+    scale = point.scale[~exact]
+    if (np.linalg.eigvalsh(meat[np.ix_(~exact, ~exact)] / scale / scale[:, None]) < 1e-8).any():
         return True
-    return bool(np.linalg.eigvalsh(meat / point.scale / point.scale[:, None])[0] < 1e-8)
+    if not exact.any():
+        return False
+    row = 0 if given.mask is None else np.argmax(given.mask == 1)
+    columns = tuple(column[row : row + 1] for column in given.columns)
+    alone = replace(given, columns=columns, mask=None, sampling=Sampling(), size=1)
+    (own,) = run_check(_jacobians, alone, point.x, theta, np.ones((1, 1)), np.eye(len(meat)))
+    return not np.allclose(own[exact], point.linear.jacobian[exact], rtol=1e-9, atol=0)
 
 
 def _random_weights(given: StageInput) -> tuple[np.ndarray, np.ndarray]:
