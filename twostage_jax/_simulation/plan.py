@@ -1,23 +1,26 @@
 """Trace each cell's draws, bound to the spec. Cells that differ only in numbers share a trace."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from twostage_jax._errors import warn
 from twostage_jax._layout import Layout
 from twostage_jax._simulation.grid import Cell, Identity, identity
-from twostage_jax._simulation.program import Draw, Program, as_program, trace_draw, with_training
+from twostage_jax._simulation.program import (
+    Draw,
+    Program,
+    as_program,
+    changes_by_itself,
+    trace_draw,
+    with_training,
+)
 from twostage_jax._spec.binding import Bound, bind
 from twostage_jax._spec.learned import Learned, second_stage, training_data
 from twostage_jax._spec.two_stage import TwoStage, bind_stages, stage_specs
 from twostage_jax._tables.table import Table
-
-_tracing_again = jax.make_user_context(False)
-"""JAX keeps the traces of jitted helpers and loop bodies separately for each value of this."""
 
 
 class Call(NamedTuple):
@@ -74,12 +77,8 @@ class Planner:
         for cell in {self._variant(cell): cell for cell in reversed(cells)}.values():
             key = ("frozen", self._variant(cell))
             if key not in self.memo:
-                stages = {k: v for k, v in self.memo.items() if not isinstance(v, Program)}
-                with _tracing_again(True):
-                    again = replace(self, memo=stages).plan(cell)
-                pairs = zip(self.draws, self.plan(cell).calls, again.calls, strict=True)
-                changed = (d.name for d, a, b in pairs if a.program.digest != b.program.digest)
-                self.memo[key] = next(changed, None)
+                changed = (d for d in self.draws if changes_by_itself(d, *self._inputs(d, cell)))
+                self.memo[key] = next((draw.name for draw in changed), None)
             if name := self.memo[key]:
                 warn(
                     f"{name} gives other numbers each time it is called with the same key, as it "
@@ -94,6 +93,16 @@ class Planner:
         read = {name for draw in self.draws for name in draw.columns}
         return identity(cell, sorted(read - self.traced - {"n", "n_first"}))
 
+    def _inputs(self, draw: Draw, cell: Cell) -> tuple[int, dict[str, Any], dict[str, Any]]:
+        """The size of a draw, its plain arguments and its traced ones."""
+        rows, traced = cell[draw.size], self.traced
+        # Floats even if whole: JAX's integer 10**-1 is garbage, and 1 must not differ from 1.0.
+        values = {name: np.float64(cell[name]) for name in sorted(traced & {*draw.columns})}
+        static = {name: cell[name] for name in draw.columns if name not in traced}
+        if "n" in static:
+            static["n"] = rows
+        return rows, static, values
+
     def plan(self, cell: Cell, large: bool = False) -> Plan:
         """In a `large` draw for true values, no correction is worth its time."""
         spec, correction = self.spec, "HC0" if large else self.correction
@@ -105,12 +114,7 @@ class Planner:
             return table.where(self.second_rows, "second_rows")
 
         def call(draw: Draw, theta: Layout | None, bind_table: Callable[[Table], Any]) -> Call:
-            rows, traced = cell[draw.size], self.traced
-            # Floats even if whole: JAX's integer 10**-1 is garbage, and 1 must not differ from 1.0.
-            values = {name: np.float64(cell[name]) for name in sorted(traced & {*draw.columns})}
-            static = {name: cell[name] for name in draw.columns if name not in traced}
-            if "n" in static:
-                static["n"] = rows
+            rows, static, values = self._inputs(draw, cell)
             key = (draw.name, rows, identity(static, static), tuple(values), theta, correction)
             if key not in self.memo:
                 prepared, stages = trace_draw(draw, rows, static, values, bind_table)

@@ -23,6 +23,9 @@ from twostage_jax._tracing.digest import digest
 from twostage_jax._tracing.indices import with_index_check
 from twostage_jax._tracing.traced import Interned, Traced, fingerprint, trace
 
+_tracing_again = jax.make_user_context(False)
+"""JAX keeps the traces of jitted helpers and loop bodies separately for each value of this."""
+
 
 class Draw(NamedTuple):
     """A user's draw function, the grid columns it names, and the column that is its `n`."""
@@ -105,6 +108,23 @@ def trace_draw(
             "jax.random and the key, not with NumPy's generators."
         )
     return prepared, stages
+
+
+def changes_by_itself(
+    draw: Draw, rows: int, static: dict[str, Any], values: dict[str, Any]
+) -> bool:
+    """Whether two traces of the draw differ, as they do if it takes numbers from NumPy."""
+
+    def traced(again: bool) -> str:
+        with _tracing_again(again):
+            found = trace_draw(draw, rows, static, values, _contents)[0]
+        return digest(found.program.key, fingerprint(found.captured))
+
+    return traced(False) != traced(True)
+
+
+def _contents(table: Table) -> Any:
+    return table.columns, table.design.sampling
 
 
 def with_training(spec: Learned, drawn: Traced, values: dict[str, Any]) -> tuple[Traced, Any]:

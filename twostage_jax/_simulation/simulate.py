@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -130,8 +131,9 @@ def simulate(
             spec, second, first, first_rows, second_rows, correction, design.traced, memo
         )
         request = plan_request(planner, cells, replicates, truth, truth_columns)
-        if not remote:  # other processes trace the draws again, and refuse any that differ
-            planner.warn_if_frozen(cells)
+    if not remote:  # other processes trace the draws again, and refuse any that differ
+        with trace_memo(draw, first_draw, objects) as memo:
+            replace(planner, memo=memo).warn_if_frozen(cells)
 
     held = 0 if folder else size_in_bytes({i: job.extent for i, job in enumerate(request.jobs)})
     workers = worker_count(request.jobs, held, workers, remote)
