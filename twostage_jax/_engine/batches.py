@@ -25,7 +25,7 @@ def most_matrices(size: int) -> int | None:
     Before 0.11.2, jaxlib spreads more than about 200,000 operations over XLA's threads, and waits.
     When each of those threads is itself in such a call, they all wait for ever.
     """
-    if jax.__version_info__ >= (0, 11, 2) or jax.default_backend() != "cpu":
+    if jax.__version_info__ >= (0, 11, 2) or device_memory() is not None:
         return None
     return max(90_000 // size**3, 1)
 
