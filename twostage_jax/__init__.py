@@ -5,26 +5,26 @@ Importing this package turns on JAX's 64-bit mode for the whole process.
 
 import jax as _jax
 
-from twostage_jax._tracing import tuning as _tuning
+from twostage_jax._compile import tuning as _tuning
 
 _jax.config.update("jax_enable_x64", True)
 _tuning.avoid_faulty_kernels()
 
 # ruff: noqa: E402
-from twostage_jax._engine.status import Status
+from twostage_jax._data.sample import Sample
 from twostage_jax._errors import DataError, SolveError, SpecError, TwoStageError
+from twostage_jax._fitting.learned import Learned
+from twostage_jax._fitting.loss import from_loss
+from twostage_jax._fitting.one_stage import m_estimate
+from twostage_jax._fitting.two_stage import TwoStage
+from twostage_jax._io.reading import read_table
 from twostage_jax._results.bootstrap import Bootstrap
 from twostage_jax._results.fit import Fit
 from twostage_jax._results.joint import WaldTest
 from twostage_jax._results.solution import Solution
 from twostage_jax._simulation.simulate import simulate
 from twostage_jax._simulation.study import Study
-from twostage_jax._spec.learned import Learned
-from twostage_jax._spec.loss import from_loss
-from twostage_jax._spec.one_stage import m_estimate
-from twostage_jax._spec.two_stage import TwoStage
-from twostage_jax._tables.files.reading import read_table
-from twostage_jax._tables.sample import Sample
+from twostage_jax._solve.status import Status
 
 # isort: split
 # These are written on the interface above.

@@ -10,11 +10,11 @@ import jax
 import numpy as np
 from jax import errors
 
+from twostage_jax._compile.compiled import call_compiled
+from twostage_jax._compile.indices import checked_call, index_out_of_range
+from twostage_jax._compile.traced import Traced
+from twostage_jax._compile.tuning import miscompiles
 from twostage_jax._errors import SpecError, TwoStageError, first_line
-from twostage_jax._tracing.compiled import call_compiled
-from twostage_jax._tracing.indices import checked_call, index_out_of_range
-from twostage_jax._tracing.traced import Traced
-from twostage_jax._tracing.tuning import miscompiles
 
 BAD_INDEX = (
     "indexes past the end of an array, where JAX would use the last element. Indices must run from "

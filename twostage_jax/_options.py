@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from numbers import Integral, Real
 from typing import Any
 
-from twostage_jax._engine.influence import CORRECTIONS
+from twostage_jax._core.influence import CORRECTIONS
 from twostage_jax._errors import SpecError, listing, suggestion, warn
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 
 import twostage_jax as ts
-from twostage_jax._tracing.tuning import MANY_SMALL_FITS, compiler_options
+from twostage_jax._compile.tuning import MANY_SMALL_FITS, compiler_options
 
 SIZE = 10_000
 CALLS = {

@@ -15,8 +15,8 @@ from numpy.testing import assert_allclose
 from packaging.requirements import Requirement
 
 import twostage_jax as ts
-from twostage_jax._engine import linearise
-from twostage_jax._tracing import compiled, tuning
+from twostage_jax._compile import compiled, tuning
+from twostage_jax._solve import linearise
 
 MIXING = np.triu(np.ones((3, 3)))
 

@@ -10,7 +10,7 @@ from scipy.linalg import fractional_matrix_power
 
 import twostage_jax as ts
 from tests.models import PROCOVA, design, logistic, ols, patients, zeros
-from twostage_jax._engine import leverage
+from twostage_jax._core import leverage
 
 CORRECTIONS = ["HC0", "HC1", "HC2", "HC3"]
 WITH_CLUSTERS = {"HC0": "CR0", "HC1": "CR1S", "HC2": "CR2", "HC3": "CR3"}

@@ -10,11 +10,11 @@ from numpy.testing import assert_allclose
 
 import twostage_jax as ts
 from tests.models import IPW, PROCOVA, patients
-from twostage_jax._engine.equations import Equations
-from twostage_jax._engine.row_function import RowFunction
-from twostage_jax._engine.rows import Rows
-from twostage_jax._tracing.bottleneck import find_bottleneck
-from twostage_jax._tracing.traced import trace
+from twostage_jax._compile.bottleneck import find_bottleneck
+from twostage_jax._compile.traced import trace
+from twostage_jax._equations.equations import Equations
+from twostage_jax._equations.row_function import RowFunction
+from twostage_jax._equations.rows import Rows
 
 
 def two_predictors(w, x, theta):

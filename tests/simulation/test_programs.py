@@ -14,11 +14,11 @@ import pytest
 import twostage_jax as ts
 from benchmarks.designs import DESIGNS
 from tests.simulation.means import GRID, RESULTS, by_hand, documented_keys, draw, simulate
-from twostage_jax._engine import batches
+from twostage_jax._compile import batches
+from twostage_jax._compile.analysis import nested_equations
+from twostage_jax._compile.hoisting import hoist
 from twostage_jax._simulation import calls, program, request, schedule, sweep
 from twostage_jax._simulation.resources import working_memory
-from twostage_jax._tracing.analysis import nested_equations
-from twostage_jax._tracing.hoisting import hoist
 
 
 class Planned(Exception):

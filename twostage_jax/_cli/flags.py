@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from twostage_jax._errors import DataError, folded, warn
-from twostage_jax._tables.files.layout import MISSING
-from twostage_jax._tables.files.source import Source
+from twostage_jax._io.layout import MISSING
+from twostage_jax._io.source import Source
 
 _ANSWERS = {"y": 1.0, "yes": 1.0, "n": 0.0, "no": 0.0}
 

@@ -6,11 +6,11 @@ from collections.abc import Collection, Sequence
 
 import pandas as pd
 
+from twostage_jax._data.arms import plain_label
+from twostage_jax._data.formulas import Side
 from twostage_jax._errors import warn
-from twostage_jax._tables.arms import plain_label
-from twostage_jax._tables.files.labels import warn_of_zeros
-from twostage_jax._tables.files.source import Source
-from twostage_jax._tables.formulas import Side
+from twostage_jax._io.labels import warn_of_zeros
+from twostage_jax._io.source import Source
 
 
 def spelt_columns(

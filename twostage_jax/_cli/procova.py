@@ -13,11 +13,11 @@ from twostage_jax._cli.labels import matched, spelt_columns
 from twostage_jax._cli.output import print_data, tell
 from twostage_jax._cli.selection import select
 from twostage_jax._cli.spelling import as_label, respelt
+from twostage_jax._data.formulas import Side, parse, parse_terms
+from twostage_jax._data.sample import OPTIONS
 from twostage_jax._errors import SpecError, folded
-from twostage_jax._tables.files.source import FileOptions, Source, open_table, refuse_unused
-from twostage_jax._tables.files.typed import warn_of_declared_na
-from twostage_jax._tables.formulas import Side, parse, parse_terms
-from twostage_jax._tables.sample import OPTIONS
+from twostage_jax._io.source import FileOptions, Source, open_table, refuse_unused
+from twostage_jax._io.typed import warn_of_declared_na
 
 _FORMULAS = ("prognostic", "covariates")
 _DOT = r"(?<![\w.)\]])\.(?![\w.])"  # In a formula it stands for the columns that are not named.

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from twostage_jax._data.arms import plain_label
 from twostage_jax._errors import DataError, SpecError, folded, listing, suggestion, warn
-from twostage_jax._tables.arms import plain_label
-from twostage_jax._tables.files.layout import trimmed
-from twostage_jax._tables.files.source import Source
+from twostage_jax._io.layout import trimmed
+from twostage_jax._io.source import Source
 
 _FORM = re.compile(r"(?:(trial|historical):)?([^=]*[^=!<>~\s]\s*)=(?!=)(.*)", re.DOTALL | re.I)
 _NUMBER = re.compile(r"([-+]?)(?=\.?\d)(\d*)[.,]?(\d*)")

@@ -4,8 +4,8 @@ from typing import Any
 
 import pandas as pd
 
+from twostage_jax._data.arms import plain_label
 from twostage_jax._errors import folded, listing, warn
-from twostage_jax._tables.arms import plain_label
 
 
 def respelt(

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from twostage_jax._compile.compiled import call_compiled
+from twostage_jax._data.columns import to_float
+from twostage_jax._data.encoding import check_range
+from twostage_jax._data.foreign import as_pandas
 from twostage_jax._errors import DataError, SolveError, SpecError, listing, suggestion, warn
 from twostage_jax._learning import network
 from twostage_jax._options import check_choice, check_number, whole_number
-from twostage_jax._tables.columns import to_float
-from twostage_jax._tables.encoding import check_range
-from twostage_jax._tables.foreign import as_pandas
-from twostage_jax._tracing.compiled import call_compiled
 from twostage_jax.specs._glm import FAMILIES, glm_mean
 
 _FEWEST_ROWS = 10

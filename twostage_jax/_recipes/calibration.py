@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from twostage_jax import specs
+from twostage_jax._data.frames import Frame
+from twostage_jax._data.sample import Data
 from twostage_jax._errors import DataError, listing, warn
 from twostage_jax._recipes import instruments
 from twostage_jax._recipes.options import Input, Options
@@ -13,8 +15,6 @@ from twostage_jax._recipes.overlap import Rows
 from twostage_jax._recipes.predicted import Arrays, Models
 from twostage_jax._recipes.separation import explained
 from twostage_jax._results.fit import Fit
-from twostage_jax._tables.frames import Frame
-from twostage_jax._tables.sample import Data
 
 
 def regression_calibration(

@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lstsq
 
+from twostage_jax._data.frames import Frame
 from twostage_jax._errors import SolveError, listing
 from twostage_jax._recipes.spans import column_norms, triangle_of
 from twostage_jax._results.change import Change
-from twostage_jax._tables.frames import Frame
 
 _WELL_CONDITIONED = 1e-9
 """Nothing is centred if each column has this share of its sum of squares to itself."""

@@ -5,6 +5,10 @@ from dataclasses import replace
 from typing import Any
 
 from twostage_jax import specs
+from twostage_jax._data.arms import read_arms
+from twostage_jax._data.encoding import encode, encode_outcome
+from twostage_jax._data.formulas import parse, parse_terms, refuse_columns
+from twostage_jax._data.sample import Data
 from twostage_jax._errors import DataError, listing
 from twostage_jax._recipes.centring import Centring
 from twostage_jax._recipes.options import Options
@@ -20,10 +24,6 @@ from twostage_jax._recipes.transforms import encode_among
 from twostage_jax._recipes.units import warn_if_proportions, warn_if_subjects_repeat
 from twostage_jax._results.change import restated
 from twostage_jax._results.fit import Fit
-from twostage_jax._tables.arms import read_arms
-from twostage_jax._tables.encoding import encode, encode_outcome
-from twostage_jax._tables.formulas import parse, parse_terms, refuse_columns
-from twostage_jax._tables.sample import Data
 
 
 def ipw(

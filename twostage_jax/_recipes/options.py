@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from twostage_jax._data.frames import Frame, as_frame, check_table, gaps_in
+from twostage_jax._data.sample import OPTIONS, Sample, as_sample, bare, read_design
 from twostage_jax._errors import SpecError, warn
 from twostage_jax._options import check_fit_options, warn_if_same_sample
 from twostage_jax._results.fit import Fit
-from twostage_jax._tables.frames import Frame, as_frame, check_table, gaps_in
-from twostage_jax._tables.sample import OPTIONS, Sample, as_sample, bare, read_design
 
 
 @dataclass(frozen=True)

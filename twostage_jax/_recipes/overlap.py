@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from twostage_jax._data.columns import holds_numbers
+from twostage_jax._data.frames import Frame
 from twostage_jax._recipes.options import Input
 from twostage_jax._recipes.units import Subjects, subjects
-from twostage_jax._tables.columns import holds_numbers
-from twostage_jax._tables.frames import Frame
 
 _BY_CHANCE = 1e-5
 """A match must be less likely than this in independent samples."""

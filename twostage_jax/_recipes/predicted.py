@@ -6,7 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from twostage_jax._data.encoding import encode, encode_outcome
+from twostage_jax._data.formulas import Model, parse, refuse_columns, refuse_nonlinear
+from twostage_jax._data.frames import Frame
 from twostage_jax._errors import SpecError, listing, warn
+from twostage_jax._fitting.two_stage import TwoStage
 from twostage_jax._layout import check_distinct, prefixed
 from twostage_jax._recipes.centring import VERY_FAR, Centring, is_far
 from twostage_jax._recipes.options import Input, Options
@@ -21,10 +25,6 @@ from twostage_jax._recipes.units import (
 )
 from twostage_jax._results.change import Change, restated
 from twostage_jax._results.fit import Fit
-from twostage_jax._spec.two_stage import TwoStage
-from twostage_jax._tables.encoding import encode, encode_outcome
-from twostage_jax._tables.formulas import Model, parse, refuse_columns, refuse_nonlinear
-from twostage_jax._tables.frames import Frame
 
 
 @dataclass(frozen=True)

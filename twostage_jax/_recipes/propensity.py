@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from twostage_jax._data.arms import Arms
+from twostage_jax._data.encoding import encode
+from twostage_jax._data.formulas import Model, parse, refuse_columns
+from twostage_jax._data.frames import Frame
 from twostage_jax._errors import SpecError, warn
 from twostage_jax._recipes.centring import Centring
 from twostage_jax._recipes.options import Input
 from twostage_jax._recipes.separation import Glm
 from twostage_jax._results.change import Change
-from twostage_jax._tables.arms import Arms
-from twostage_jax._tables.encoding import encode
-from twostage_jax._tables.formulas import Model, parse, refuse_columns
-from twostage_jax._tables.frames import Frame
 
 _EXTREME = 0.01
 

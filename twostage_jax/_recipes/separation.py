@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from twostage_jax._data.arms import Arms, plain_label
+from twostage_jax._data.frames import Frame
 from twostage_jax._errors import SolveError, TwoStageError, listing
 from twostage_jax._recipes.spans import unit_columns
-from twostage_jax._tables.arms import Arms, plain_label
-from twostage_jax._tables.frames import Frame
 
 _ROWS_AT_ONCE = 500
 _MOST_TO_PRUNE = 30

@@ -7,6 +7,11 @@ from typing import Any
 import numpy as np
 
 from twostage_jax import specs
+from twostage_jax._data.arms import Arms, read_arms, under_each_arm
+from twostage_jax._data.encoding import encode, encode_outcome
+from twostage_jax._data.formulas import Model, parse, refuse_columns
+from twostage_jax._data.frames import Frame
+from twostage_jax._data.sample import Data
 from twostage_jax._errors import SolveError, SpecError
 from twostage_jax._layout import prefixed
 from twostage_jax._recipes.centring import Centring
@@ -25,11 +30,6 @@ from twostage_jax._recipes.units import (
 )
 from twostage_jax._results.change import Change, restated
 from twostage_jax._results.fit import Fit
-from twostage_jax._tables.arms import Arms, read_arms, under_each_arm
-from twostage_jax._tables.encoding import encode, encode_outcome
-from twostage_jax._tables.formulas import Model, parse, refuse_columns
-from twostage_jax._tables.frames import Frame
-from twostage_jax._tables.sample import Data
 
 _OUTCOME_MODEL = "First stage: the model for the outcome"
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 from scipy.linalg import null_space
 
+from twostage_jax._data.frames import Frame
 from twostage_jax._errors import warn
 from twostage_jax._recipes.instruments import ROUNDING, predictions
 from twostage_jax._recipes.predicted import Arrays
@@ -19,7 +20,6 @@ from twostage_jax._recipes.spans import (
 )
 from twostage_jax._results.fit import Fit
 from twostage_jax._results.inference import square_root
-from twostage_jax._tables.frames import Frame
 
 _WEAK_BELOW = 10
 _FRAGILE_ABOVE = 0.05

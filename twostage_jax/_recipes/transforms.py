@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from twostage_jax._data.encoding import Encoded, encode
+from twostage_jax._data.formulas import Side
+from twostage_jax._data.frames import Frame
 from twostage_jax._errors import SpecError, listing, warn
 from twostage_jax._recipes.centring import named_in
 from twostage_jax._recipes.options import Input
-from twostage_jax._tables.encoding import Encoded, encode
-from twostage_jax._tables.formulas import Side
-from twostage_jax._tables.frames import Frame
 
 _LEARNED = re.compile(r"(?<![\w.])(?:center|scale|standardize|poly|bs|cr|cs|cc)\(")
 _SUMMARY = re.compile(r"(?:mean|average|median|std|var|quantile|percentile|min|max|sum|rank)[('\"]")

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from twostage_jax import specs
+from twostage_jax._data.sample import Data
 from twostage_jax._recipes import instruments, strength
 from twostage_jax._recipes.options import Options
 from twostage_jax._recipes.overlap import Rows
 from twostage_jax._recipes.predicted import Arrays, Models
 from twostage_jax._results.fit import Fit
-from twostage_jax._tables.sample import Data
 
 
 def tsls(

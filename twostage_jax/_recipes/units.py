@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from twostage_jax._errors import warn
-from twostage_jax._recipes.options import Input
-from twostage_jax._spec.failures import check_enough_units
-from twostage_jax._tables.arms import plain_label
-from twostage_jax._tables.frames import Frame
-from twostage_jax._tables.proportions import (
+from twostage_jax._data.arms import plain_label
+from twostage_jax._data.frames import Frame
+from twostage_jax._data.proportions import (
     could_be_proportions,
     look_like_proportions,
     warn_of_proportions,
 )
+from twostage_jax._errors import warn
+from twostage_jax._fitting.failures import check_enough_units
+from twostage_jax._recipes.options import Input
 
 _NUMBER = "(id|identifier|no|nr|num|number|code|key)"
 _PERSON = "(subj|subject|patient|participant|person|individual|respondent)"

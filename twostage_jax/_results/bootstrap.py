@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from twostage_jax._engine.status import Status
 from twostage_jax._options import check_level
+from twostage_jax._solve.status import Status
 
 
 @dataclass(frozen=True, eq=False, repr=False)

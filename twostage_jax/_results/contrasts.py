@@ -10,15 +10,15 @@ import jax
 import numpy as np
 import pandas as pd
 
+from twostage_jax._compile.derivatives import with_every_derivative
+from twostage_jax._compile.indices import computes_indices
+from twostage_jax._compile.traced import trace
 from twostage_jax._errors import SpecError, listing
 from twostage_jax._explain import check_indices, explained, run_checked
 from twostage_jax._layout import check_distinct, flatten
 from twostage_jax._options import check_among
 from twostage_jax._results.inference import Inference
 from twostage_jax._results.source import Step
-from twostage_jax._tracing.derivatives import with_every_derivative
-from twostage_jax._tracing.indices import computes_indices
-from twostage_jax._tracing.traced import trace
 
 
 def linear(before: Inference, weights: Any, names: Sequence[str] | None) -> tuple[Inference, Step]:

@@ -8,16 +8,16 @@ import jax
 import numpy as np
 import pandas as pd
 
-from twostage_jax._engine.inputs import Problem, StageInput
-from twostage_jax._engine.sensitivity import has_kinks, sensitivity_covariance
-from twostage_jax._engine.stage import from_basis
+from twostage_jax._compile.compiled import call_compiled
+from twostage_jax._core.sensitivity import has_kinks, sensitivity_covariance
+from twostage_jax._core.stage import Problem, StageInput
 from twostage_jax._errors import SpecError
 from twostage_jax._results.change import Restated
 from twostage_jax._results.inference import Inference, square_root
 from twostage_jax._results.intervals import quotient
 from twostage_jax._results.joint import sum_of_squares_tail
 from twostage_jax._results.source import Source
-from twostage_jax._tracing.compiled import call_compiled
+from twostage_jax._solve.root import from_basis
 
 _ROUNDING = 1e-14
 """A variance this far below the term's own is taken for zero."""
@@ -118,7 +118,7 @@ def _unlevered(given: StageInput) -> StageInput:
 
 
 def _curvatures(source: Source, inference: Inference) -> np.ndarray:
-    """Eᵀ∇²g for each reported term g (see `_engine.sensitivity`)."""
+    """Eᵀ∇²g for each reported term g (see `_core.sensitivity`)."""
     along, reported = inference.along_theta, list(inference.layout.reported)
     if not source.curved:
         return np.zeros((len(reported), *along.T.shape))

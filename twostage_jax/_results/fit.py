@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from twostage_jax._compile.settings import own_settings
 from twostage_jax._errors import SpecError
 from twostage_jax._layout import as_labels
 from twostage_jax._options import check_choice, whole_number
@@ -22,7 +23,6 @@ from twostage_jax._results.learned import LearnedStage
 from twostage_jax._results.quantities import Quantities
 from twostage_jax._results.resample import resample
 from twostage_jax._results.source import Source
-from twostage_jax._tracing.settings import own_settings
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from twostage_jax._engine.sandwich import SecondStage
-from twostage_jax._engine.stage import Stage, from_basis
+from twostage_jax._core.sandwich import SecondStage
 from twostage_jax._layout import Layout
+from twostage_jax._solve.root import Stage, from_basis
 
 
 class Lone(NamedTuple):

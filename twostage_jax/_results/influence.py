@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from twostage_jax._engine.influence import influence_on
-from twostage_jax._engine.inputs import StageInput
-from twostage_jax._engine.stage import Stage
+from twostage_jax._compile.compiled import call_compiled
+from twostage_jax._core.influence import influence_on
+from twostage_jax._core.stage import StageInput
 from twostage_jax._results.inference import Inference
 from twostage_jax._results.source import Source, StageSource
-from twostage_jax._tracing.compiled import call_compiled
+from twostage_jax._solve.root import Stage
 
 
 def influence_table(source: Source, inference: Inference, variance: str) -> pd.DataFrame:

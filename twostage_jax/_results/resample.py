@@ -8,14 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from twostage_jax._engine.batches import available_cores, chunk_size, safe_chunk
-from twostage_jax._engine.inputs import StageInput
-from twostage_jax._engine.resampling import refit
-from twostage_jax._engine.status import Status
+from twostage_jax._compile.batches import available_cores, chunk_size, safe_chunk
+from twostage_jax._compile.compiled import call_compiled
+from twostage_jax._core.resampling import refit
+from twostage_jax._core.stage import StageInput
 from twostage_jax._errors import SolveError, warn
 from twostage_jax._results.bootstrap import failures
 from twostage_jax._results.source import Source
-from twostage_jax._tracing.compiled import call_compiled
+from twostage_jax._solve.status import Status
 
 _TRACE = 1e-8
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from twostage_jax._engine.inputs import StageInput
-from twostage_jax._engine.stage import Stage
+from twostage_jax._core.stage import StageInput
+from twostage_jax._solve.root import Stage
 
 Step = Callable[[Any, Any], Any]
 """A contrast as a JAX function of the flat terms before it and of flat θ."""

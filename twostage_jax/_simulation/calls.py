@@ -6,12 +6,12 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from twostage_jax._compile.compiled import call_compiled
+from twostage_jax._compile.tuning import MANY_SMALL_FITS
 from twostage_jax._errors import SpecError
 from twostage_jax._explain import BAD_INDEX
 from twostage_jax._simulation.plan import Call
 from twostage_jax._simulation.sweep import MISINDEXED, Batch, Sweep, run_batch
-from twostage_jax._tracing.compiled import call_compiled
-from twostage_jax._tracing.tuning import MANY_SMALL_FITS
 
 
 def fit_replicates(calls: Sequence[Call], keys: np.ndarray, first: np.ndarray) -> np.ndarray:

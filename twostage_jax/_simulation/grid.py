@@ -13,11 +13,11 @@ import jax
 import numpy as np
 import pandas as pd
 
+from twostage_jax._data.foreign import as_pandas
 from twostage_jax._errors import SpecError, listing, suggestion, warn
 from twostage_jax._layout import check_distinct
 from twostage_jax._memory import check_memory
 from twostage_jax._options import check_function, is_number, whole_number
-from twostage_jax._tables.foreign import as_pandas
 
 Cell = Mapping[str, Any]
 Identity = tuple[tuple[str, Any, str], ...]

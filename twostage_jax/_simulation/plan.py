@@ -6,7 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from twostage_jax._data.table import Table
 from twostage_jax._errors import warn
+from twostage_jax._fitting.binding import Bound, bind
+from twostage_jax._fitting.learned import Learned, second_stage, training_data
+from twostage_jax._fitting.two_stage import TwoStage, bind_stages, stage_specs
 from twostage_jax._layout import Layout
 from twostage_jax._simulation.grid import Cell, Identity, identity
 from twostage_jax._simulation.program import (
@@ -17,10 +21,6 @@ from twostage_jax._simulation.program import (
     trace_draw,
     with_training,
 )
-from twostage_jax._spec.binding import Bound, bind
-from twostage_jax._spec.learned import Learned, second_stage, training_data
-from twostage_jax._spec.two_stage import TwoStage, bind_stages, stage_specs
-from twostage_jax._tables.table import Table
 
 
 class Call(NamedTuple):

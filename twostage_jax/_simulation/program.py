@@ -9,19 +9,19 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from twostage_jax._engine.batches import chunk_size, safe_chunk, slot_count
+from twostage_jax._compile.analysis import largest_array, used_inputs
+from twostage_jax._compile.batches import chunk_size, safe_chunk, slot_count
+from twostage_jax._compile.digest import digest
+from twostage_jax._compile.indices import with_index_check
+from twostage_jax._compile.traced import Interned, Traced, fingerprint, trace
+from twostage_jax._data.table import Table, as_table
 from twostage_jax._errors import SpecError
 from twostage_jax._explain import check_indices, explained
+from twostage_jax._fitting.binding import Bound
+from twostage_jax._fitting.learned import Learned, trained
 from twostage_jax._layout import Layout
 from twostage_jax._simulation.keys import TRAINING, as_keys
 from twostage_jax._simulation.sweep import Sweep, Trained, first_stage_width
-from twostage_jax._spec.binding import Bound
-from twostage_jax._spec.learned import Learned, trained
-from twostage_jax._tables.table import Table, as_table
-from twostage_jax._tracing.analysis import largest_array, used_inputs
-from twostage_jax._tracing.digest import digest
-from twostage_jax._tracing.indices import with_index_check
-from twostage_jax._tracing.traced import Interned, Traced, fingerprint, trace
 
 _tracing_again = jax.make_user_context(False)
 """JAX keeps the traces of jitted helpers and loop bodies separately for each value of this."""

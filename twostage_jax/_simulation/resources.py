@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import jax
 
-from twostage_jax._engine.batches import available_cores, device_memory
+from twostage_jax._compile.batches import available_cores, device_memory
 from twostage_jax._memory import check_memory, total_memory
 from twostage_jax._simulation.tasks import Job
 

@@ -3,10 +3,10 @@
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 
-from twostage_jax._engine.batches import power_of_two, scaled_for_device
+from twostage_jax._compile.batches import power_of_two, scaled_for_device
+from twostage_jax._compile.compiled import CAPACITY
 from twostage_jax._simulation.outcomes import outcome_width
 from twostage_jax._simulation.tasks import Job, Task
-from twostage_jax._tracing.compiled import CAPACITY
 
 SECOND_STAGES_AT_ONCE = CAPACITY // 3
 _CELLS_PER_TASK = 256

@@ -8,7 +8,10 @@ from typing import Any
 
 import pandas as pd
 
+from twostage_jax._compile.memo import trace_memo
 from twostage_jax._errors import SpecError
+from twostage_jax._fitting.learned import Learned, check_first_sample
+from twostage_jax._fitting.two_stage import TwoStage
 from twostage_jax._options import check_fit_options, whole_number
 from twostage_jax._simulation.grid import as_grid, named_columns, warn_of_idle_columns
 from twostage_jax._simulation.outcomes import size_in_bytes
@@ -20,9 +23,6 @@ from twostage_jax._simulation.resources import worker_count
 from twostage_jax._simulation.runner import Runner
 from twostage_jax._simulation.saved.directory import as_folder
 from twostage_jax._simulation.study import RESULT_COLUMNS, Study
-from twostage_jax._spec.learned import Learned, check_first_sample
-from twostage_jax._spec.two_stage import TwoStage
-from twostage_jax._tracing.memo import trace_memo
 
 _MOST_REPLICATES = 2**32
 

@@ -18,18 +18,18 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from twostage_jax._engine.influence import fit_stage, nan_if_absorbed
-from twostage_jax._engine.inputs import Problem, StageInput
-from twostage_jax._engine.sandwich import after_independent, solve_problem
-from twostage_jax._engine.stage import Estimate, nan_if_failed
-from twostage_jax._engine.status import Status, fail_if
+from twostage_jax._compile.hoisting import hoist
+from twostage_jax._compile.traced import Traced
+from twostage_jax._core.influence import fit_stage, nan_if_absorbed
+from twostage_jax._core.sandwich import after_independent, solve_problem
+from twostage_jax._core.stage import Problem, StageInput
+from twostage_jax._fitting.binding import FIRST, Bound
 from twostage_jax._layout import Layout
 from twostage_jax._results.intervals import default_df
 from twostage_jax._simulation.keys import as_keys
 from twostage_jax._simulation.outcomes import outcome_width
-from twostage_jax._spec.binding import FIRST, Bound
-from twostage_jax._tracing.hoisting import hoist
-from twostage_jax._tracing.traced import Traced
+from twostage_jax._solve.root import Estimate, nan_if_failed
+from twostage_jax._solve.status import Status, fail_if
 
 _DRAWN = ("columns", "mask", "sampling", "start")
 

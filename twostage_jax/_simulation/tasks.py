@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from twostage_jax._compile.settings import own_settings
 from twostage_jax._simulation.calls import fit_replicates
 from twostage_jax._simulation.grid import Cell
 from twostage_jax._simulation.keys import REPLICATE_STREAMS, TRUTH_STREAMS, replicate_keys
 from twostage_jax._simulation.outcomes import Extent, Piece
 from twostage_jax._simulation.plan import Call, Plan
-from twostage_jax._tracing.settings import own_settings
 
 _ROWS_PER_TRAINED_ROW = 1000
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from twostage_jax._compile.settings import own_settings
 from twostage_jax._errors import SpecError
 from twostage_jax._options import is_number, whole_number
-from twostage_jax._tracing.settings import own_settings
 from twostage_jax.random._bits import in_halves, random_bits
 from twostage_jax.random._elementary import cos, log, sin
 

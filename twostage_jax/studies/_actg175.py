@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import twostage_jax as ts
-from twostage_jax._tables.foreign import as_pandas
+from twostage_jax._data.foreign import as_pandas
 
 PROGNOSTIC = "cd420 ~ cd40 + age + karnof + strat"
 ARM_SIZE = 100

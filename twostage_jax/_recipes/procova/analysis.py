@@ -3,7 +3,10 @@
 from collections.abc import Hashable, Sequence
 from typing import Any
 
+from twostage_jax._data.encoding import check_range, encode, encode_outcome
+from twostage_jax._data.sample import Data
 from twostage_jax._errors import DataError, SpecError
+from twostage_jax._fitting.learned import refuse_same_sample
 from twostage_jax._recipes.centring import Centring
 from twostage_jax._recipes.options import Options
 from twostage_jax._recipes.overlap import Rows, shared_rows
@@ -15,9 +18,6 @@ from twostage_jax._recipes.procova.trial import Trial, WorkingModel
 from twostage_jax._recipes.separation import Glm
 from twostage_jax._recipes.transforms import FirstModel
 from twostage_jax._recipes.units import warn_if_proportions, warn_if_subjects_repeat
-from twostage_jax._spec.learned import refuse_same_sample
-from twostage_jax._tables.encoding import check_range, encode, encode_outcome
-from twostage_jax._tables.sample import Data
 
 
 def procova(

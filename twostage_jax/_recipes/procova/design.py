@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from twostage_jax._data.arms import Arms, plain_label, read_arms
+from twostage_jax._data.columns import missing_values
+from twostage_jax._data.formulas import Side, column_terms, parse_terms, refuse_columns
+from twostage_jax._data.frames import Frame, levels
 from twostage_jax._errors import DataError, SpecError, listing, warn
 from twostage_jax._recipes.options import Input
 from twostage_jax._recipes.transforms import FirstModel, encode_after
-from twostage_jax._tables.arms import Arms, plain_label, read_arms
-from twostage_jax._tables.columns import missing_values
-from twostage_jax._tables.formulas import Side, column_terms, parse_terms, refuse_columns
-from twostage_jax._tables.frames import Frame, levels
 
 
 class TrialLayout(NamedTuple):

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from twostage_jax._data.arms import Arms
+from twostage_jax._data.encoding import Encoded
+from twostage_jax._data.frames import Frame
+from twostage_jax._data.sample import Sample
 from twostage_jax._errors import TwoStageError
+from twostage_jax._fitting.one_stage import m_estimate
 from twostage_jax._results.display import paragraph
 from twostage_jax._results.fit import Fit
 from twostage_jax._results.intervals import quotient, se_on_test_scale
 from twostage_jax._results.single import effect_terms
-from twostage_jax._spec.one_stage import m_estimate
-from twostage_jax._tables.arms import Arms
-from twostage_jax._tables.encoding import Encoded
-from twostage_jax._tables.frames import Frame
-from twostage_jax._tables.sample import Sample
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from twostage_jax._data.encoding import Encoded
+from twostage_jax._data.formulas import Model, parse, refuse_columns
 from twostage_jax._errors import DataError, SolveError, SpecError, TwoStageError, first_line, warn
 from twostage_jax._learning.learner import NeuralLearner, for_family
 from twostage_jax._recipes.options import Input
 from twostage_jax._recipes.procova.weighting import weight_keyword
-from twostage_jax._tables.encoding import Encoded
-from twostage_jax._tables.formulas import Model, parse, refuse_columns
 
 _LINKS = {"binomial": special.logit, "probit": special.ndtri, "poisson": np.log}
 

@@ -9,7 +9,10 @@ import numpy as np
 import pandas as pd
 
 from twostage_jax import specs
+from twostage_jax._data.frames import Frame
+from twostage_jax._data.sample import Sample
 from twostage_jax._errors import DataError, SolveError
+from twostage_jax._fitting.one_stage import m_estimate
 from twostage_jax._recipes.centring import VERY_FAR, Centring, is_far
 from twostage_jax._recipes.options import Options
 from twostage_jax._recipes.procova.design import TrialDesign, TrialLayout
@@ -22,9 +25,6 @@ from twostage_jax._recipes.units import warn_if_proportions, warn_if_subjects_re
 from twostage_jax._results.change import Change, restated
 from twostage_jax._results.fit import Fit
 from twostage_jax._results.learned import LearnedStage
-from twostage_jax._spec.one_stage import m_estimate
-from twostage_jax._tables.frames import Frame
-from twostage_jax._tables.sample import Sample
 from twostage_jax.specs._working_models import coefficient_terms
 
 

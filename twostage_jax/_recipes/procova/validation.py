@@ -7,17 +7,17 @@ import numpy as np
 import pandas as pd
 
 from twostage_jax import specs
+from twostage_jax._data.encoding import Encoded, encode, encode_outcome
+from twostage_jax._data.frames import Frame
+from twostage_jax._data.sample import Data, Sample
 from twostage_jax._errors import DataError, SolveError, warn
+from twostage_jax._fitting.one_stage import m_estimate
 from twostage_jax._options import check_choice, whole_number
 from twostage_jax._recipes.centring import Centring
 from twostage_jax._recipes.options import Options
 from twostage_jax._recipes.procova import scores
 from twostage_jax._recipes.procova.diagnostics import correlation
 from twostage_jax._recipes.units import warn_if_proportions, warn_if_subjects_repeat
-from twostage_jax._spec.one_stage import m_estimate
-from twostage_jax._tables.encoding import Encoded, encode, encode_outcome
-from twostage_jax._tables.frames import Frame
-from twostage_jax._tables.sample import Data, Sample
 from twostage_jax.specs._glm import FAMILIES
 
 

@@ -10,13 +10,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from twostage_jax._compile.digest import OPAQUE
 from twostage_jax._errors import SpecError, TwoStageError, warn
 from twostage_jax._simulation.outcomes import Outcomes, Piece
 from twostage_jax._simulation.runner import Runner
 from twostage_jax._simulation.saved.manifest import Manifest, Record
 from twostage_jax._simulation.saved.parts import Parts
 from twostage_jax._simulation.tasks import Job
-from twostage_jax._tracing.digest import OPAQUE
 
 _RECHECKED_REPLICATES, _RECHECKED_BLOCKS = 32, 1
 _ADVICE = "Nothing was changed. Use another directory, or Study.load to read this one."

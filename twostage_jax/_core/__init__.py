@@ -1,0 +1,1 @@
+"""The loop over stages, the influence of each unit, and the sandwich. Pure JAX."""

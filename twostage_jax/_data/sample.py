@@ -1,0 +1,207 @@
+"""Data with its sampling design."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from twostage_jax._core.sampling import Sampling
+from twostage_jax._data.columns import (
+    check_aligned,
+    indexes_of,
+    missing_values,
+    to_float,
+    warn_if_rounded,
+)
+from twostage_jax._data.foreign import as_pandas, exact_labels
+from twostage_jax._errors import DataError, suggestion
+from twostage_jax._layout import array_module
+
+OPTIONS = ("cluster", "weights", "frequencies")
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclass(frozen=True, eq=False, repr=False)
+class Sample:
+    """Data with its sampling design, to pass wherever data is taken. It is a JAX pytree.
+
+    Each part of the design is the name of a column of `data`, or an array with an entry per row.
+    A row whose weight or frequency is zero is not used.
+
+    Attributes:
+        data: A pandas, Polars or Arrow table, or a pytree of arrays with rows on axis 0.
+        cluster: Labels of groups that are independent of each other. Scores are added up within a
+            cluster before they are squared, and `df` is the number of clusters minus one.
+        weights: Sampling weights, such as inverse probabilities of selection. They are squared in
+            the meat, and their scale does not matter.
+        frequencies: Whole numbers of repeats: the result is that of repeating the rows.
+
+    Examples:
+        >>> import twostage_jax as ts
+        >>> counted = ts.Sample({"y": [1, 3], "count": [2, 2]}, frequencies="count")
+        >>> fit = ts.m_estimate(lambda obs, mean: obs["y"] - mean, 0.0, counted)
+        >>> print(fit.n, fit.se().item())
+        4 0.5
+    """
+
+    data: Any
+    cluster: Any = None
+    weights: Any = None
+    frequencies: Any = None
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[str | None, ...]]:
+        parts = [getattr(self, option) for option in OPTIONS]
+        arrays = (None if isinstance(part, str) else part for part in parts)
+        return (self.data, *arrays), tuple(p if isinstance(p, str) else None for p in parts)
+
+    @classmethod
+    def tree_unflatten(cls, names: Sequence[str | None], children: Sequence[Any]) -> "Sample":
+        pairs = zip(names, children[1:], strict=True)
+        return cls(children[0], *(array if name is None else name for name, array in pairs))
+
+    def __repr__(self) -> str:
+        parts = [(option, getattr(self, option)) for option in OPTIONS]
+        shown = [
+            f"{k}={v!r}" if isinstance(v, str) else f"{k}=..." for k, v in parts if v is not None
+        ]
+        return f"Sample({', '.join([type(self.data).__name__, *shown])})"
+
+
+class Design(NamedTuple):
+    """A `Sample`'s design as arrays, and the labels of its clusters unless they are traced."""
+
+    sampling: Sampling
+    clusters: pd.Index | None
+
+    @property
+    def present(self) -> Any:
+        """A 0/1 mask of the rows whose weight and frequency are not zero, or None for all."""
+        parts = [p for p in (self.sampling.weights, self.sampling.frequencies) if p is not None]
+        if array_module(parts) is np and all(np.all(part) for part in parts):
+            return None
+        return 1.0 * (parts[0] != 0) * (parts[-1] != 0)
+
+    def count(self, rows: np.ndarray) -> int:
+        """How many observations the boolean `rows` stand for."""
+        counts = self.sampling.frequencies
+        if counts is None:
+            return int(rows.sum())
+        # A row that is dropped for its gaps need not have a valid frequency.
+        return int(np.sum(np.where((counts > 0) & (counts < np.inf), counts, 1), where=rows))
+
+    def units(self, rows: np.ndarray) -> int:
+        """How many independent units they make."""
+        cluster = self.sampling.cluster
+        return self.count(rows) if cluster is None else len(np.unique(cluster[rows]))
+
+    @property
+    def unit_name(self) -> str:
+        return "row" if self.sampling.cluster is None else "cluster"
+
+    def check(self, rows: np.ndarray, subject: str) -> None:
+        """Refuse invalid values in the boolean `rows`, whatever `missing=` says."""
+        sampling = self.sampling
+
+        def refuse(bad: np.ndarray, what: str, remedy: str) -> None:
+            if count := np.count_nonzero(bad & rows):
+                raise DataError(f"{subject} has {what} in {count} of {rows.sum()} rows. {remedy}")
+
+        if sampling.cluster is not None:
+            refuse(sampling.cluster < 0, "a missing cluster label", "Label them, or remove them.")
+        for option in OPTIONS[1:]:
+            if (values := getattr(sampling, option)) is not None:
+                remedy = f"Correct them: {option} must be finite and zero or more."
+                refuse(np.isnan(values), f"missing {option}", remedy)
+                refuse(np.isinf(values), f"infinite {option}", remedy)
+                refuse(values < 0, f"negative {option}", remedy)
+        if (counts := sampling.frequencies) is not None:
+            remedy = "They count repeats of a row. Pass sampling weights as weights= instead."
+            refuse(counts != np.round(counts), "frequencies that are not whole numbers", remedy)
+
+
+Data: TypeAlias = pd.DataFrame | Sample | Any
+"""A pandas, Polars or Arrow table, or a `Sample` of one."""
+
+
+def as_sample(data: Any) -> Sample:
+    """With Polars and Arrow objects converted."""
+    if isinstance(bare(data), Sample):
+        raise DataError("A Sample cannot hold another. Give one Sample the whole design.")
+    parts = vars(data).values() if isinstance(data, Sample) else [data]
+    return Sample(*map(as_pandas, parts))
+
+
+def bare(data: Any) -> Any:
+    """The very object that the user gave, without its design."""
+    return data.data if isinstance(data, Sample) else data
+
+
+def read_design(sample: Sample, size: int, name: str) -> Design:
+    """Only shapes and types are checked, so tracers pass. `name` is the data's, for messages."""
+    cluster, weights, frequencies = (_column(sample, option, size, name) for option in OPTIONS)
+    numbers = _numbers(weights, "weights", name), _numbers(frequencies, "frequencies", name)
+    if cluster is None:
+        return Design(Sampling(None, *numbers), None)
+    if array_module(cluster) is not np:
+        cluster = jnp.asarray(cluster)
+        codes = jnp.unique(cluster, size=size, return_inverse=True)[1]
+        return Design(Sampling(jnp.where(jnp.isfinite(cluster), codes, -1), *numbers, size), None)
+    codes, labels = _codes(cluster, name)
+    # Rounded up, so that a slightly different number of clusters needs no new program.
+    slots = min(1 << max(len(labels) - 1, 0).bit_length(), size)
+    return Design(Sampling(codes, *numbers, slots), labels)
+
+
+def _column(sample: Sample, option: str, size: int, name: str) -> Any:
+    values, data = getattr(sample, option), sample.data
+    if values is None:
+        return None
+    if isinstance(values, str):
+        names = list(data.keys()) if isinstance(data, pd.DataFrame | Mapping) else []
+        if values not in names:
+            raise DataError(
+                f"{name} has no column {values!r} for {option}=. {suggestion(values, names)}"
+            )
+        if names.count(values) > 1:
+            raise DataError(f"{name} has more than one column called {values!r}. Rename them.")
+        values = data[values]
+    shape = (len(values),) if isinstance(values, list | tuple) else np.shape(values)
+    if shape != (size,):
+        raise DataError(
+            f"{name} has {size} rows, so {option}= must be the name of one column, or have {size} "
+            "entries."
+        )
+    check_aligned([*indexes_of(data), *indexes_of(values)], f"{name} and its {option}")
+    return values
+
+
+def _numbers(values: Any, option: str, name: str) -> Any:
+    if values is None:
+        return None
+    numbers = to_float(values)
+    if isinstance(numbers, str) or numbers.ndim != 1:
+        raise DataError(f"{name} needs a number in each row of {option}=.")
+    return np.asarray(numbers) if array_module(numbers) is np else numbers
+
+
+def _codes(cluster: Any, name: str) -> tuple[np.ndarray, pd.Index]:
+    """Number the labels as they appear. Blank text and infinity count as missing."""
+    column = exact_labels(np.asarray(cluster) if isinstance(cluster, jax.Array) else cluster)
+    try:
+        codes, labels = column.factorize()
+    except TypeError:
+        raise DataError(f"{name} needs one number or text in each row of cluster=.") from None
+    if isinstance(labels, pd.CategoricalIndex):
+        labels = pd.Index(labels.tolist(), tupleize_cols=False)
+    warn_if_rounded(labels, f"{name}, in cluster=,")
+    blank = np.array(missing_values(labels))
+    if labels.dtype.kind in "fO":
+        blank |= labels.astype(object).isin([np.inf, -np.inf])
+    if labels.dtype.kind == "O":
+        blank |= np.array([isinstance(label, str) and not label.strip() for label in labels], bool)
+    renumbered = np.append(np.where(blank, -1, np.cumsum(~blank) - 1), -1)
+    return renumbered[codes], labels[~blank]

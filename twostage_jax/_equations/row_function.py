@@ -1,0 +1,58 @@
+"""A user's function of one row, and what tracing shows about it."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+from jax import Array
+
+from twostage_jax._compile.analysis import used_inputs
+from twostage_jax._compile.derivatives import may_jump
+from twostage_jax._compile.indices import trace_index_check
+from twostage_jax._compile.settings import own_settings
+from twostage_jax._compile.traced import Program, Traced, fingerprint, trace
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class RowFunction:
+    """`(columns of one row, x, theta) -> (scores, loss or None)`, on flat parameters.
+
+    `x` is what the stage solves for. `theta` is plugged in, and is empty in a first stage.
+    `index_check` takes the same arguments and says whether an index is out of range; it is None if
+    the function computes no index.
+    """
+
+    call: Traced
+    index_check: Traced | None
+    affine: bool = field(metadata={"static": True})
+    piecewise: bool = field(metadata={"static": True})
+    kinked: bool = field(metadata={"static": True})
+    has_loss: bool = field(metadata={"static": True})
+    derivative_key: tuple[Program, Hashable] = field(metadata={"static": True}, repr=False)
+
+    @classmethod
+    @own_settings()
+    def analyse(cls, call: Traced, columns: Any, x: Any, theta: Any) -> "RowFunction":
+        """Find whether the scores are affine in `x`, and whether they or their slopes may jump."""
+
+        def slope(call: Traced, columns: Any, x: Array, theta: Array, along: Any) -> Array:
+            return jax.jvp(lambda x, theta: call(columns, x, theta)[0], (x, theta), along)[1]
+
+        def slope_in_x(call: Traced, columns: Any, x: Array, theta: Array, along: Any) -> Array:
+            return jax.jvp(lambda x: call(columns, x, theta)[0], (x,), (along,))[1]
+
+        x_index = len(jax.tree.leaves((call, columns)))
+        in_x, _ = trace(slope_in_x, call, columns, x, theta, x)
+        in_both, _ = trace(slope, call, columns, x, theta, (x, theta))
+        fixed = [False] * (len(in_both.captured) + x_index)
+        return cls(
+            call,
+            index_check=trace_index_check(call, columns, x, theta),
+            affine=not used_inputs(in_x.program.jaxpr)[len(in_x.captured) + x_index],
+            piecewise=may_jump(call.program.jaxpr, [False] * x_index + [True, True]),
+            kinked=may_jump(in_both.program.jaxpr, [*fixed, True, True, False, False]),
+            has_loss=call.program.out_tree.num_leaves == 2,
+            derivative_key=(in_both.program, fingerprint(in_both.captured)),
+        )

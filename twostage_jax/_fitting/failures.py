@@ -1,0 +1,140 @@
+"""Say why a stage failed, naming the terms involved."""
+
+import numpy as np
+
+from twostage_jax._data.missing import rows_in_use
+from twostage_jax._errors import DataError, SolveError, listing
+from twostage_jax._explain import BAD_INDEX
+from twostage_jax._fitting.binding import Bound, Checked
+from twostage_jax._fitting.separation import running_off, separation
+from twostage_jax._solve.convergence import Point
+from twostage_jax._solve.root import Stage
+from twostage_jax._solve.status import Status
+
+_NOT_SMOOTH = (
+    "Non-smooth equations, such as the indicator in a median or quantile, are not supported: "
+    "derivatives do not describe them. Replace the indicator with a smooth function such as "
+    "jax.nn.sigmoid, or compute it in the data if it should not depend on the parameters."
+)
+_DROPPED = (
+    ' Note that missing="drop" left out {} rows, which may be the cause: with one table, a row '
+    "that either stage lacks leaves both. first_rows= and second_rows= choose each stage's rows."
+)
+
+
+def check_enough_units(subject: str, units: int, unit: str, parameters: int) -> None:
+    if units <= parameters:
+        unless = ", unless some are fixed effects of the clusters" * (unit == "cluster")
+        raise DataError(
+            f"{subject}: there are {units} {unit}s for {parameters} parameters. A variance needs "
+            f"more {unit}s than parameters{unless}, so add {unit}s or use a smaller model."
+        )
+
+
+def raise_if_failed(checked: Checked, status: int, solved: Stage, theta: np.ndarray) -> None:
+    """`solved` holds NumPy arrays, and `theta` is what was plugged in."""
+    stage, table, dropped = checked
+    if status == Status.TOO_FEW_ROWS:
+        units, size = table.design.units(rows_in_use(table)), len(stage.layout.labels)
+        check_enough_units(stage.role.stage, units, table.design.unit_name, size)
+    if status in (Status.LEVERAGE_ONE, Status.NO_SQUARE_ROOT):
+        unit = f"{table.design.unit_name} {table.units[[int(solved.culprit)]].tolist()[0]!r}"
+        raise SolveError(f"{stage.role.stage}: {_leverage(stage, status, unit)}")
+    if status != Status.SUCCESS:
+        cause = _cause(stage, Status(int(status)), solved.point)
+        if status in (Status.DIVERGED, Status.NOT_CONVERGED):
+            cause = separation(stage, table, solved.point, theta, status) or cause
+        if dropped and status in (Status.DIVERGED, Status.NOT_CONVERGED, Status.SINGULAR):
+            cause += _DROPPED.format(dropped)
+        raise SolveError(f"{stage.role.stage}: {cause}")
+    for term, value in zip(stage.layout.labels, solved.estimate.value, strict=True):
+        if term in stage.layout.ratios and value <= 0:
+            raise SolveError(
+                f"{stage.role.stage}: the ratio {term!r} is estimated as {value:.3g}, which has no "
+                "logarithm and so no interval. Estimate a difference instead."
+            )
+
+
+def _leverage(stage: Bound, status: int, unit: str) -> str:
+    if status == Status.NO_SQUARE_ROOT:
+        return (
+            f"{unit} has a leverage above 1, so the square root in HC2 is not real. That can "
+            'happen when the Jacobian is not symmetric or not definite. Use correction="HC3".'
+        )
+    return (
+        f"{unit} has leverage 1: it alone determines some parameter, so {stage.input.correction} "
+        "would divide by zero. Remove or merge the term that singles it out, such as a category "
+        'that occurs only there, or use correction="HC1".'
+    )
+
+
+def _cause(stage: Bound, status: Status, point: Point) -> str:
+    role, labels = stage.role, stage.layout.labels
+    if status is Status.SINGULAR:
+        return _singular(stage, np.asarray(point.linear.jacobian))
+    if status is Status.DIVERGED:
+        return (
+            f"no solution found: {listing(np.array(labels, object)[running_off(point)])} run off "
+            "without bound. The best fit may be at a limit, as when a variance goes to zero or a "
+            f"curve has no bend in the data. Try a closer {role.init}, or a simpler model."
+        )
+    if status is Status.NON_FINITE:
+        return (
+            f"{role.function} or its derivative is NaN or infinite. Look for a log, a square root "
+            "or a division that some row puts out of range (also in the unused branch of a "
+            "jnp.where), or an outcome that a GLM's family does not allow, "
+            f"and check that {role.init} is finite and inside the valid range."
+        )
+    if status is Status.BAD_INDEX:
+        return f"in some row, {role.function} {BAD_INDEX}"
+    if status is Status.NOT_SMOOTH:
+        return (
+            f"{role.function} jumps as the parameters change, or hides some of its derivative. "
+            f"{_NOT_SMOOTH}"
+        )
+    if status is Status.NOT_MINIMUM:
+        return (
+            "the only stationary point found is a maximum or a saddle point of the loss. Check its "
+            f"sign (a log-likelihood must be negated), or try another {role.init}."
+        )
+    return (
+        "no solution found: Newton's method did not converge, even after Levenberg-Marquardt. "
+        f"Check that {role.function} has a root, and try a closer {role.init}. If the stage "
+        "minimises a loss, ts.from_loss adds another search."
+        + (f" {_NOT_SMOOTH}" if stage.input.function.piecewise else "")
+    )
+
+
+def _singular(stage: Bound, jacobian: np.ndarray) -> str:
+    role, labels = stage.role, np.array(stage.layout.labels, dtype=object)
+    flat_terms, flat_equations = ~jacobian.any(axis=0), ~jacobian.any(axis=1)
+    if not (flat_terms.any() or flat_equations.any()):
+        return (
+            f"the Jacobian is singular: the terms {listing(labels[_dependent(jacobian)])} are "
+            "linearly dependent (collinear), or too ill-conditioned to tell apart in float64. "
+            "Remove a duplicated or constant term; centre variables before raising them to powers."
+        )
+    where = (
+        f"for {listing(labels[flat_terms])}"
+        if flat_terms.any()
+        else f"in equation {listing(np.flatnonzero(flat_equations).tolist())} of {role.function}"
+    )
+    message = (
+        f"the Jacobian is singular: it is zero {where}, so the parameters are not identified. "
+        "Look for a term that is zero in every row or is never used."
+    )
+    if stage.input.function.piecewise:
+        message += f" {_NOT_SMOOTH} If {role.function} is only flat far from its root (Huber's), "
+        message += f"give a closer {role.init} or use ts.from_loss."
+    return message
+
+
+def _dependent(jacobian: np.ndarray) -> np.ndarray:
+    """Which columns take part in the null space, after balancing away their units."""
+    for _ in range(100):
+        jacobian = jacobian / np.abs(jacobian).sum(axis=1, keepdims=True)
+        jacobian = jacobian / np.abs(jacobian).sum(axis=0)
+    _, singular_values, directions = np.linalg.svd(jacobian)
+    null = directions[singular_values <= max(1e-13, singular_values[-1])]
+    share = np.linalg.norm(null, axis=0)
+    return share > 1e-4 * share.max()

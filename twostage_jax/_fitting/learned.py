@@ -1,0 +1,156 @@
+"""A two-stage estimator whose first stage is trained, not solved."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from twostage_jax._compile.analysis import used_inputs
+from twostage_jax._compile.traced import trace
+from twostage_jax._data.missing import rows_to_drop, without
+from twostage_jax._data.sample import bare
+from twostage_jax._data.table import Table, as_table
+from twostage_jax._errors import DataError, SolveError, SpecError
+from twostage_jax._explain import check_indices, explained, run_checked
+from twostage_jax._fitting.binding import FIRST, SECOND, StageSpec, bind
+from twostage_jax._fitting.fitting import check_rows, fit_one_stage
+from twostage_jax._layout import Layout, as_labels, flatten
+from twostage_jax._options import check_fit_options, check_function, whole_number
+from twostage_jax._results.fit import Fit
+from twostage_jax._results.learned import LearnedStage
+
+
+@dataclass(frozen=True, eq=False)
+class Learned:
+    """A model is trained on one sample, and then β̂ solves Σ ψ(obsᵢ, β, model) = 0 on another.
+
+    There is no V_est. V_fix is valid for the terms whose limit is the same for every model, such
+    as a randomised trial's treatment effect. `simulate` trains in compiled batches.
+
+    Attributes:
+        train: `train(key, first_data)`, a JAX function of a random key and the whole first sample.
+            It returns the model as a pytree of arrays, which become float64. With None, the model
+            is None too: the data already holds what was learned elsewhere.
+        psi: `psi(obs, beta, model)` for one row, returning as many values as `beta` has.
+        beta_init: As for `TwoStage`.
+        names: As for `TwoStage`.
+        report: As for `TwoStage`.
+        ratios: As for `TwoStage`.
+
+    Examples:
+        >>> import jax.numpy as jnp, twostage_jax as ts
+        >>> spec = ts.Learned(
+        ...     lambda key, data: jnp.median(data["y"]),
+        ...     lambda obs, beta, median: obs["y"] - median - beta,
+        ...     beta_init=0.0,
+        ... )
+        >>> fit = spec.fit({"y": [4, 6, 4, 6]}, {"y": [1, 2, 9]})
+        >>> print(fit.params.item(), fit.se().item())
+        3.0 0.5
+    """
+
+    train: Callable[..., Any] | None
+    psi: Callable[..., Any]
+    beta_init: Any
+    _: KW_ONLY
+    names: Sequence[str] | None = None
+    report: Sequence[str] | None = None
+    ratios: Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        if self.train is not None:
+            check_function("train", self.train)
+        check_function("psi", self.psi)
+        for option in ("names", "report", "ratios"):
+            object.__setattr__(self, option, as_labels(option, getattr(self, option)))
+
+    def fit(
+        self,
+        data: Any,
+        first_data: Any = None,
+        *,
+        seed: int = 0,
+        correction: str = "HC0",
+        df: float | None = None,
+        missing: str = "raise",
+    ) -> Fit:
+        """Train on `first_data` with the key of `seed`, then fit as `TwoStage.fit` does."""
+        check_fit_options(correction, df, missing)
+        check_first_sample(self, first_data, "first_data")
+        seed, model, first = whole_number("seed", seed, 0), None, LearnedStage(None)
+        if first_data is not None:
+            refuse_same_sample(data, first_data)
+            model, first = _train_on(self, as_table(first_data, "first_data"), seed, missing)
+        spec = second_stage(self, correction, model)
+        (stage,) = check_rows(
+            lambda table: [bind(spec, table, None, {})], [as_table(data, "data")], False, missing
+        )
+        return replace(fit_one_stage(stage, df), _learned=first, _design="learned first stage")
+
+
+_APART = "A model overfits the rows that it was trained on, so V_fix is not valid on them."
+
+
+def refuse_same_sample(data: Any, first_data: Any) -> None:
+    if bare(first_data) is bare(data):
+        raise DataError(f"The same data is given as both samples. {_APART}")
+
+
+def check_first_sample(spec: Learned, sample: Any, option: str) -> None:
+    if spec.train is None and sample is not None:
+        raise SpecError(f"This spec has nothing to train, so leave out {option}.")
+    if spec.train is not None and sample is None:
+        raise SpecError(f"A Learned spec needs {option}, an independent sample. {_APART}")
+
+
+def second_stage(spec: Learned, correction: str, model: Any = None) -> StageSpec:
+    """`model` is the one to use where none is plugged in."""
+
+    def psi(obs: Any, beta: Any, model: Any = model) -> Any:
+        return spec.psi(obs, beta, model)
+
+    return StageSpec(SECOND, psi, spec.beta_init, correction, spec.names, spec.report, spec.ratios)
+
+
+def training_data(table: Table) -> Any:
+    if table.design.sampling.weights is not None or table.design.sampling.frequencies is not None:
+        raise SpecError(
+            f"train cannot see the weights or frequencies of {table.name}. Make them a column, "
+            "and use it in train."
+        )
+    return table.selected()
+
+
+def trained(spec: Learned, key: jax.Array, data: Any) -> tuple[jax.Array, Layout]:
+    """The model as a flat vector."""
+    assert spec.train is not None
+    context = "It is called as train(key, first_data), on traced float64 arrays of all the rows."
+    with explained(f"{FIRST.stage}: train", context):
+        return flatten(spec.train(key, data), "model")
+
+
+def _train_on(spec: Learned, table: Table, seed: int, missing: str) -> tuple[Any, LearnedStage]:
+    key, layouts = jax.random.key(seed), []
+
+    def vector(key: jax.Array, data: Any) -> jax.Array:
+        flat, layout = trained(spec, key, data)
+        layouts.append(layout)
+        return flat
+
+    program, _ = trace(vector, key, training_data(table))
+    reads = used_inputs(program.program.jaxpr)[len(program.captured) + 1 :]
+    drop = rows_to_drop(table, np.flatnonzero(reads).tolist(), FIRST.stage, missing)
+    data = training_data(without(table, drop))
+    if drop.any():
+        program, _ = trace(vector, key, data)
+    check_indices(f"{FIRST.stage}: train", program)
+    flat = np.asarray(run_checked(f"{FIRST.stage}: train", program, key, data))
+    if not np.isfinite(flat).all():
+        raise SolveError(
+            f"{FIRST.stage}: train returned a model that holds NaN or infinity. If it descends a "
+            "gradient, try a smaller learning rate."
+        )
+    model = layouts[-1].unflatten(jax.numpy.asarray(flat))
+    return model, LearnedStage(int((~drop).sum()), int(drop.sum()))

@@ -1,0 +1,165 @@
+"""Find what one row or cluster alone determines, such as a rare level's or its own fixed effect.
+
+The unit's score is zero in such a direction whatever its outcome, so the sandwich sees no noise.
+
+With Hᵢ = A⁻¹Aᵢ the leverage of unit i, such a direction has Hᵢv = v, and the other units' Hⱼ are
+all zero on one side of it. Then ρᵢ is an eigenvalue of Σ ρⱼHⱼ, for any weights ρ. So one Jacobian
+with random weights finds all such directions, and a second confirms them.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from twostage_jax._core.sampling import Sampling
+from twostage_jax._core.stage import StageInput
+from twostage_jax._equations.rows import Rows
+from twostage_jax._errors import listing, warn
+from twostage_jax._fitting.running import run_check
+from twostage_jax._results.inference import Inference, Lone
+from twostage_jax._results.source import Source
+from twostage_jax._solve.convergence import Point
+from twostage_jax._solve.root import Stage
+
+_MATERIAL = 0.1
+"""The share of a variance that may be missing without a warning."""
+
+
+def lone_directions(given: StageInput, solved: Stage, meat: np.ndarray, theta: Any) -> Lone:
+    """Each such direction in the stage's basis, scaled to the noise that is likely to be in it."""
+    point, linear = solved.point, solved.point.linear
+    if not _may_have_any(given, point, meat, theta):
+        return Lone(np.zeros((len(meat), 0)), False)
+    weights, by_row = _random_weights(given)
+    first, second = linear.bread @ run_check(
+        _jacobians, given, point.x, theta, by_row, linear.basis.matrix
+    )
+    values, vectors = np.linalg.eig(first)
+    # A repeated eigenvalue can come back as a conjugate pair, whose parts span the same space.
+    vectors = np.where(values.imag < 0, vectors.imag, vectors.real)
+    units = _nearest(weights[0], values.real)
+    found = np.abs(values - weights[0, units]) < 1e-7
+    if found.any():
+        others, expected = np.linalg.eigvals(second).real, weights[1, units]
+        found &= np.abs(others[_nearest(others, expected)] - expected) < 1e-7
+    vectors, units = vectors[:, found], units[found]
+    jacobian = linear.jacobian @ linear.basis.matrix
+    rounding = np.abs(linear.bread) @ (np.abs(jacobian) @ np.abs(vectors))
+    vectors *= np.abs(vectors) > 1e-10 * rounding
+    sizes, clustered = _unit_sizes(given), given.sampling.cluster is not None
+    noise = _likely_noise(jacobian, point, vectors) * np.sqrt(sizes[units]) / sizes.sum()
+    return Lone(vectors * noise, bool(clustered and np.count_nonzero(sizes) <= len(meat)))
+
+
+def warn_if_noise_is_missing(inference: Inference, source: Source) -> None:
+    """Warn of terms that keep their standard errors, though a lone unit's noise is not in them."""
+    missing, theta = inference.missing_variance("fix"), inference.theta
+    if theta is not None and theta.lone.directions.size:
+        missing += np.sum(_passed_on(inference, source, theta.lone.directions) ** 2, axis=1)
+    if not missing.any():
+        return
+    if (lacking := missing > _MATERIAL * np.diag(inference.covariance("est"))).any():
+        warn(
+            f"The variance of {listing(np.array(inference.layout.terms, object)[lacking])} is too "
+            "small. It depends on coefficients that one row or cluster alone determines, whose "
+            "noise cannot be measured. Merge rare levels, or use a smaller model."
+        )
+
+
+def _nearest(candidates: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The position of the nearest candidate to each value."""
+    order = np.argsort(candidates)
+    middles = (candidates[order[1:]] + candidates[order[:-1]]) / 2
+    return order[np.searchsorted(middles, values)]
+
+
+def _likely_noise(jacobian: Any, point: Point, vectors: np.ndarray) -> np.ndarray:
+    """The step along each vector that moves a typical equation by as much as one row's score.
+
+    Where no equation that it moves has any spread, there is nothing to go by, and the step is huge.
+    """
+    effects = np.abs(jacobian @ vectors)
+    moved = (effects > 1e-8 * np.abs(jacobian) @ np.abs(vectors)) & ~point.fits_exactly[:, None]
+    steps = np.sort(np.where(moved, point.scale[:, None] / np.where(moved, effects, 1), 1e100), 0)
+    return steps[moved.sum(axis=0) // 2, np.arange(vectors.shape[1])]
+
+
+def _unit_sizes(given: StageInput) -> np.ndarray:
+    """How many observations in use each row or cluster stands for."""
+    cluster, counts = given.sampling.cluster, given.sampling.frequencies
+    used = np.ones(given.size, bool) if given.mask is None else given.mask == 1
+    sizes = np.where(used, 1.0 if counts is None else counts, 0.0)
+    return sizes if cluster is None else np.bincount(np.maximum(cluster, 0), sizes)
+
+
+def _passed_on(inference: Inference, source: Source, lone: np.ndarray) -> np.ndarray:
+    """How far each term moves along each lone direction of θ, through the rows of other units.
+
+    What passes through the unit's own second-stage rows is measured with their scores.
+    """
+    if not source.shared:
+        return inference.reported_basis @ inference.along_theta @ lone
+    first, second = source.stages
+    linear, by_row = first.solved.point.linear, _random_weights(first.input)[1][:1]
+    (leverage,) = linear.bread @ run_check(
+        _jacobians, first.input, first.solved.point.x, np.zeros(0), by_row, linear.basis.matrix
+    )
+    own_weight = np.sum(lone * (leverage @ lone), axis=0) / np.sum(lone * lone, axis=0)
+    beta, theta = second.solved.estimate.value, first.solved.estimate.value
+    plain, weighted = run_check(
+        _jacobians, second.input, beta, theta, np.vstack([by_row**0, by_row]), None
+    ) @ (linear.basis.matrix @ lone)
+    # The unit's own rows cancel here, and the others' weights average to about zero.
+    through_others = second.solved.point.linear.bread @ (plain - weighted / own_weight)
+    return inference.reported_basis[:, : len(beta)] @ through_others
+
+
+def _may_have_any(given: StageInput, point: Point, meat: np.ndarray, theta: Any) -> bool:
+    """A lone direction makes the meat singular. So does a derived parameter, which is harmless.
+
+    The equation of a derived parameter fits exactly, and has the same Jacobian in every row.
+    """
+    exact = np.asarray(point.fits_exactly)
+    scale = point.scale[~exact]
+    if (np.linalg.eigvalsh(meat[np.ix_(~exact, ~exact)] / scale / scale[:, None]) < 1e-8).any():
+        return True
+    if not exact.any():
+        return False
+    row = 0 if given.mask is None else np.argmax(given.mask == 1)
+    columns = tuple(column[row : row + 1] for column in given.columns)
+    alone = replace(given, columns=columns, mask=None, sampling=Sampling(), size=1)
+    (own,) = run_check(_jacobians, alone, point.x, theta, np.ones((1, 1)), np.eye(len(meat)))
+    return not np.allclose(own[exact], point.linear.jacobian[exact], rtol=1e-9, atol=0)
+
+
+def _random_weights(given: StageInput) -> tuple[np.ndarray, np.ndarray]:
+    """Two sets of weights for the units that can be alone, and the same for all the rows.
+
+    They stay away from zero, near which lie the eigenvalues that many units share.
+    """
+    cluster, counts = given.sampling.cluster, given.sampling.frequencies
+    draws = np.random.default_rng(0).uniform(-1, 1, (2, given.size))
+    weights = draws + np.sign(draws)
+    if cluster is not None:
+        return weights[:, : cluster.max() + 1], weights[:, cluster]
+    repeated = False if counts is None else counts > 1
+    return np.where(repeated, 3.0, weights), weights
+
+
+def _jacobians(given: StageInput, x: Array, theta: Array, weights: Array, basis: Any) -> Array:
+    """The mean Jacobian with the rows' weights multiplied by each row of `weights`.
+
+    It is the Jacobian in x along `basis`, or without a basis the one in θ.
+    """
+    equations = given.equations().given(theta)
+    rows = equations.rows
+
+    def jacobian(factors: Array) -> Array:
+        changed = replace(equations, rows=Rows(rows.columns, rows.weight * factors))
+        mean = changed.theta_jacobian(x) if basis is None else changed.jacobian(x, basis)
+        return mean * changed.rows.count / rows.count
+
+    return jax.lax.map(jacobian, weights)

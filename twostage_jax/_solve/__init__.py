@@ -1,0 +1,1 @@
+"""Finding and judging the root of one stage's equations. Pure JAX."""

@@ -1,0 +1,151 @@
+"""What to try when Newton fails from the user's start."""
+
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from twostage_jax._equations.equations import Equations
+from twostage_jax._solve.convergence import Point
+from twostage_jax._solve.damping import keeps, signs_to_keep
+from twostage_jax._solve.marquardt import MAX_TRIALS, marquardt
+from twostage_jax._solve.newton import affine_newton, damped_newton
+from twostage_jax._solve.quick import quick_newton
+from twostage_jax._solve.status import Status, fail_if
+
+LBFGS_ITERATIONS = 500
+
+# Of several failed attempts, the one latest in this list is reported: it says most.
+_BY_INFORMATION = (
+    Status.NON_FINITE,
+    Status.SINGULAR,
+    Status.NOT_CONVERGED,
+    Status.DIVERGED,
+    Status.NOT_MINIMUM,
+    Status.SUCCESS,
+)
+
+
+class _Search(IntEnum):
+    """What runs before Newton's method. The last three are `marquardt`'s directions 1, 0, −1."""
+
+    NONE = 0
+    LBFGS = 1
+    DESCENT = 2
+    LEAST_SQUARES = 3
+    ASCENT = 4
+
+
+class _Attempt(NamedTuple):
+    start: Array
+    search: Any
+    signs: Array
+    from_zero: Any = False
+
+
+class Strayed(NamedTuple):
+    """Whether a root came from a start of zero, and which parameters crossed a pole to reach it."""
+
+    from_zero: Any
+    crossed: Any
+
+
+class Found(NamedTuple):
+    """The last iterate, its status, and how it was reached."""
+
+    point: Point
+    status: Array
+    strayed: Strayed
+
+
+def find_root(equations: Equations, start: Array) -> Found:
+    """Newton from `start`; failing that, each of the other `_attempts` until one succeeds."""
+    near = Strayed(jnp.array(False), jnp.zeros(start.size, bool))
+    has_loss = equations.function.has_loss
+    if equations.quick or equations.function.affine:
+        solver = quick_newton if equations.quick else affine_newton
+        return Found(*_only_minima(equations, *solver(equations, start)), near)
+    signs = signs_to_keep(equations, start)
+    keeping, free = _attempts(start, signs, has_loss)
+    count = len(keeping) + jnp.where(signs.any(), len(free), 0)
+    stacked = jax.tree.map(lambda *parts: jnp.array(parts), *keeping, *free)
+
+    def retry(state: tuple[Found, Array, Array]) -> tuple[Found, Array, Array]:
+        best, best_rank, index = state
+        x, search, kept, from_zero = (part[index] for part in stacked)
+        if has_loss:
+            x = _descend(
+                equations, x, kept, jnp.where(search == _Search.LBFGS, LBFGS_ITERATIONS, 0)
+            )
+        trials = jnp.where(search >= _Search.DESCENT, MAX_TRIALS, 0)
+        x = marquardt(equations, x, kept, _Search.LEAST_SQUARES - search, trials)
+        point, status = _only_minima(equations, *damped_newton(equations, x, kept))
+        found = Found(point, status, Strayed(from_zero, signs * point.x < 0))
+        rank = _information(point, status, search)
+        # Away from the user's start, a saddle point stands only if no later attempt does better.
+        rank -= 0.75 * ((status == Status.SUCCESS.value) & (index > 0) & point.is_saddle)
+        chosen = lax.cond(rank > best_rank, lambda: (found, rank), lambda: (best, best_rank))
+        return *chosen, index + 1
+
+    nothing = Found(Point.unvisited(start), jnp.int32(Status.NOT_CONVERGED), near)
+    return lax.while_loop(
+        lambda state: (state[1] < _BY_INFORMATION.index(Status.SUCCESS)) & (state[2] < count),
+        retry,
+        (nothing, jnp.array(-jnp.inf, float), jnp.array(0)),
+    )[0]
+
+
+def _attempts(start: Array, signs: Array, has_loss: bool) -> tuple[list[_Attempt], list[_Attempt]]:
+    """The attempts that keep `signs`, and those for a root on the far side of a pole.
+
+    A nudge leaves a point where the Jacobian happens to be singular, as for a ratio started at
+    zero. Zero leaves the flat tails of a link function.
+    """
+    nudged = start + 1e-3 * jnp.linspace(1, 2, start.size) * jnp.where(start == 0, 1.0, start)
+    fallbacks = (_Search.DESCENT, _Search.LEAST_SQUARES, _Search.ASCENT)
+    keeping = [
+        _Attempt(start, _Search.NONE, signs),
+        *([_Attempt(start, _Search.LBFGS, signs)] if has_loss else []),
+        _Attempt(nudged, _Search.LBFGS if has_loss else _Search.NONE, signs),
+        _Attempt(jnp.where(signs == 0, 0.0, start), _Search.NONE, signs, from_zero=True),
+        *(_Attempt(start, search, signs) for search in fallbacks),
+    ]
+    return keeping, [_Attempt(start, search, 0 * signs) for search in (_Search.NONE, *fallbacks)]
+
+
+def _only_minima(equations: Equations, point: Point, status: Array) -> tuple[Point, Array]:
+    if equations.function.has_loss:
+        # With T the basis, (JT)⁻¹T⁻ᵀ is positive definite exactly when the Hessian J is.
+        factor = jnp.linalg.cholesky(point.linear.bread @ point.linear.basis.inverse.T)
+        status = fail_if(status, ~jnp.isfinite(factor).all(), Status.NOT_MINIMUM)
+    return point, status
+
+
+def _information(point: Point, status: Array, search: Array) -> Array:
+    """A fallback that fails can end anywhere, so its failure is never the one reported."""
+    rank = jnp.argmax(jnp.array(_BY_INFORMATION) == status)
+    rank += (status != Status.SUCCESS.value) * jnp.mean(1.0 * (point.linear.jacobian != 0)) / 8
+    return jnp.where((search >= _Search.DESCENT) & (status != Status.SUCCESS.value), -1.0, rank)
+
+
+def _descend(equations: Equations, start: Array, signs: Array, iterations: Array) -> Array:
+    """Run L-BFGS on the mean loss until it stops falling."""
+    import optax  # slow to import, and only stages made by `from_loss` need it
+
+    def loss(x: Array) -> Array:
+        return jnp.where(keeps(signs, x), equations.loss(x), jnp.inf)
+
+    optimiser = optax.lbfgs()
+    value_and_grad = optax.value_and_grad_from_state(loss)
+
+    def update(carry: tuple[Array, Any, Array, Array]) -> tuple[Array, Any, Array, Array]:
+        x, state, _, iteration = carry
+        value, grad = value_and_grad(x, state=state)
+        step, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=loss)
+        fell = optax.tree.get(state, "value") < value
+        return jnp.where(fell, x + step, x), state, fell, iteration + 1
+
+    initial = (start, optimiser.init(start), jnp.array(True), jnp.array(0))
+    return lax.while_loop(lambda c: c[2] & (c[3] < iterations), update, initial)[0]
