@@ -43,7 +43,8 @@ def check_aligned(indexes: Sequence[pd.Index], subject: str) -> None:
 
 def _renumbers(default: pd.Index, other: pd.Index) -> bool:
     """True if `default` could be the rows of `other`, such as a filtered table, numbered afresh."""
-    return default.equals(pd.RangeIndex(len(default))) and not other.isin(default).all()
+    is_default = default.equals(pd.RangeIndex(len(default)))
+    return is_default and not other.to_flat_index().isin(default).all()
 
 
 def _displaced(first: pd.Index, second: pd.Index) -> bool:

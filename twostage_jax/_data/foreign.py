@@ -62,5 +62,5 @@ def _polars_array(column: Any) -> np.ndarray:
 def _polars_column(column: Any) -> Any:
     values = _polars_array(column)
     if type(column.dtype).__name__ == "Enum":
-        return pd.Categorical(values, column.dtype.categories.to_list())
+        return pd.Categorical(values, column.dtype.categories.to_list(), ordered=True)
     return values if values.ndim == 1 else list(values)

@@ -81,7 +81,7 @@ class Frame:
 
     def units(self, rows: Any = True) -> int:
         """The number of independent units among the boolean `rows`."""
-        return self.design.units(self._restored(np.ones(len(self.rows)) * rows) == 1)
+        return self.design.units(self.restored(np.ones(len(self.rows)) * rows) == 1)
 
     def numbers(self, name: Hashable, role: str) -> np.ndarray:
         if not holds_numbers(self.rows[name]):
@@ -96,20 +96,21 @@ class Frame:
 
     def among(self, other: "Frame", values: np.ndarray) -> np.ndarray:
         """`values` on the rows of a larger frame of the same table, with NaN in the rest."""
-        return self._restored(values)[other.complete]
+        return self.restored(values)[other.complete]
 
     def sample(self, arrays: Any) -> Sample:
         """A spec's data. The incomplete rows come back as NaN, for the engine to drop and count."""
 
         def column(values: np.ndarray) -> Any:
-            full = self._restored(values)
+            full = self.restored(values)
             return pd.Series(full, self.index) if full.ndim == 1 else full
 
         sampling, labels = self.design
         cluster = None if labels is None else pd.Categorical.from_codes(sampling.cluster, labels)
         return Sample(jax.tree.map(column, arrays), cluster, sampling.weights, sampling.frequencies)
 
-    def _restored(self, values: np.ndarray) -> np.ndarray:
+    def restored(self, values: np.ndarray) -> np.ndarray:
+        """`values` on all the rows of the table, with NaN in those that are not complete."""
         if self.complete.all():
             return values
         full = np.full((len(self.complete), *values.shape[1:]), np.nan)

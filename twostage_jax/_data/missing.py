@@ -20,13 +20,14 @@ def incomplete_rows(
     subject: str,
     missing: str,
     remedy: Remedy = lambda rows: None,
+    noun: str = "row",
 ) -> Any:
     """The rows with a missing value in any column. They are an error unless `missing` drops."""
     rows = np.logical_or.reduce([np.zeros(size, bool), *gaps.values()])
     if rows.any() and missing != "drop":
         raise DataError(
-            f"{subject} has missing values in {rows.sum()} of {size} rows ({_counts(gaps)}). "
-            + (remedy(rows) or 'Fill them in, or pass missing="drop" to leave those rows out.')
+            f"{subject} has missing values in {rows.sum()} of {size} {noun}s ({_counts(gaps)}). "
+            + (remedy(rows) or f'Fill them in, or pass missing="drop" to leave those {noun}s out.')
         )
     if rows.all():
         raise DataError(f"{subject} has no complete rows: values are missing ({_counts(gaps)}).")
@@ -47,8 +48,8 @@ def rows_to_drop(
     in_use = rows_in_use(table)
     subject = f"{stage}: {table.name}"
 
-    def flagged(test: Any) -> dict[str, Any]:
-        return {table.labels[i]: _by_row(test, table.columns[i])[in_use] for i in used}
+    def flagged(test: Any) -> dict[Any, Any]:
+        return {name: rows[in_use] for name, rows in _by_own_column(table, used, test).items()}
 
     def among_all(rows: np.ndarray) -> np.ndarray:
         restored = np.zeros(table.size, bool)
@@ -57,7 +58,23 @@ def rows_to_drop(
 
     refuse_infinite(flagged(np.isinf), subject)
     gaps, size = flagged(np.isnan), in_use.sum()
-    return among_all(incomplete_rows(gaps, size, subject, missing, lambda r: remedy(among_all(r))))
+    return among_all(
+        incomplete_rows(gaps, size, subject, missing, lambda r: remedy(among_all(r)), table.noun)
+    )
+
+
+def _by_own_column(table: Table, used: Sequence[int], test: Any) -> dict[Any, np.ndarray]:
+    """The rows that `test` flags in the `used` columns, under the names in the user's table."""
+    found: dict[Any, np.ndarray] = {}
+    for index in used:
+        label, rows = table.labels[index], _by_row(test, table.columns[index])
+        origins = table.origins.get(label, {}) if rows.any() else {}
+        parts = [(name, rows & _by_row(test, values)) for name, values in origins.items()]
+        for _, explained in parts:
+            rows = rows & ~explained
+        for name, flags in [*parts, (label, rows)]:
+            found[name] = found[name] | flags if name in found else flags
+    return found
 
 
 def has_missing(table: Table, used: Sequence[int]) -> np.ndarray:

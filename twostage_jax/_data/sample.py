@@ -150,7 +150,7 @@ def read_design(sample: Sample, size: int, name: str) -> Design:
         cluster = jnp.asarray(cluster)
         codes = jnp.unique(cluster, size=size, return_inverse=True)[1]
         return Design(Sampling(jnp.where(jnp.isfinite(cluster), codes, -1), *numbers, size), None)
-    codes, labels = _codes(cluster, name)
+    codes, labels = label_codes(cluster, name, "cluster")
     # Rounded up, so that a slightly different number of clusters needs no new program.
     slots = min(1 << max(len(labels) - 1, 0).bit_length(), size)
     return Design(Sampling(codes, *numbers, slots), labels)
@@ -188,16 +188,16 @@ def _numbers(values: Any, option: str, name: str) -> Any:
     return np.asarray(numbers) if array_module(numbers) is np else numbers
 
 
-def _codes(cluster: Any, name: str) -> tuple[np.ndarray, pd.Index]:
-    """Number the labels as they appear. Blank text and infinity count as missing."""
-    column = exact_labels(np.asarray(cluster) if isinstance(cluster, jax.Array) else cluster)
+def label_codes(values: Any, name: str, option: str) -> tuple[np.ndarray, pd.Index]:
+    """Number the labels as they appear. Missing ones, blank text and infinity get -1."""
+    column = exact_labels(np.asarray(values) if isinstance(values, jax.Array) else values)
     try:
         codes, labels = column.factorize()
     except TypeError:
-        raise DataError(f"{name} needs one number or text in each row of cluster=.") from None
+        raise DataError(f"{name} needs one number or text in each row of {option}=.") from None
     if isinstance(labels, pd.CategoricalIndex):
         labels = pd.Index(labels.tolist(), tupleize_cols=False)
-    warn_if_rounded(labels, f"{name}, in cluster=,")
+    warn_if_rounded(labels, f"{name}, in {option}=,")
     blank = np.array(missing_values(labels))
     if labels.dtype.kind in "fO":
         blank |= labels.astype(object).isin([np.inf, -np.inf])
