@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from twostage_jax._data.designs import carried_over, with_design
 from twostage_jax._data.frames import Frame, as_frame, check_table, gaps_in
 from twostage_jax._data.sample import OPTIONS, Sample, as_sample, bare, read_design
-from twostage_jax._errors import SpecError, warn
 from twostage_jax._options import check_fit_options, warn_if_same_sample
 from twostage_jax._results.fit import Fit
 
@@ -56,30 +56,17 @@ class Options:
 
     def table(self, data: Any, subject: str = "The table") -> Input:
         """The main table, which takes the design given by keyword."""
-        if not isinstance(data, Sample):
-            return Input(as_sample(Sample(data, **self._design)), subject, self.missing, data)
-        if self._design:
-            raise SpecError(
-                f"{subject} is a Sample, so give {next(iter(self._design))}= to the Sample."
-            )
-        return Input(as_sample(data), subject, self.missing, bare(data))
+        sample = as_sample(with_design(data, self._design, subject))
+        return Input(sample, subject, self.missing, bare(data))
 
     def first_table(self, data: Any, main: Input, subject: str) -> Input:
         """An independent first sample. Unless it is a `Sample`, column names carry over to it."""
         sample = as_sample(data)
         check_table(sample.data, subject)
         warn_if_same_sample(main.given, bare(data))
-        if isinstance(data, Sample):
-            return Input(sample, subject, self.missing, bare(data))
-        names = {option: part for option, part in self._design.items() if isinstance(part, str)}
-        for option, name in list(names.items()):
-            if name not in sample.data.columns:
-                del names[option]
-                warn(
-                    f"{subject} has no column {name!r}, so {option}= does not apply to it. If that "
-                    "is right, say so by passing it as ts.Sample(table)."
-                )
-        return Input(Sample(sample.data, **names), subject, self.missing, data)
+        if not isinstance(data, Sample):
+            sample = as_sample(carried_over(sample.data, self._design, subject))
+        return Input(sample, subject, self.missing, bare(data))
 
     def fit(self, spec: Any, data: Sample, first: Sample | None = None, **rows: Any) -> Fit:
         return spec.fit(
