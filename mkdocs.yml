@@ -1,16 +1,33 @@
 site_name: twostage_jax
-use_directory_urls: false
+site_description: Two-stage estimation in JAX, with standard errors that account for the first stage
+use_directory_urls: false  # so that the pages also open from a folder
 theme:
-  name: readthedocs
-  highlightjs: false
-hooks: [docs/home.py]
-exclude_docs: "*.py\n__pycache__"
+  name: material
+  font: false  # the site loads nothing from another host
+  icon: {logo: material/sigma}
+  features: [content.code.copy, navigation.footer, navigation.tabs, search.highlight, toc.follow]
+  palette:
+    - {media: "(prefers-color-scheme: light)", scheme: default}
+    - {media: "(prefers-color-scheme: dark)", scheme: slate}
+extra_css: [assets/manual.css]
+extra:
+  polyfills: [assets/iframe-worker.js]  # or the offline plugin would load it from another host
+hooks: [docs/hooks/home.py, docs/hooks/maths.py, docs/hooks/notebooks.py]
+exclude_docs: /hooks/
+watch: [README.md, notebooks, twostage_jax]
 validation:
   omitted_files: warn
   unrecognized_links: warn
   anchors: warn
+markdown_extensions:
+  - attr_list
+  - pymdownx.arithmatex: {generic: true, inline_syntax: [dollar], block_syntax: [dollar]}
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true, toc_depth: 3}
 plugins:
   - search
+  - offline
   - mkdocstrings:
       handlers:
         python:
@@ -19,15 +36,54 @@ plugins:
             docstring_section_style: list
             docstring_options: {warn_missing_types: false}
             filters: ["!^_", "!^tree_"]
+            heading_level: 3
             inherited_members: true
+            line_length: 80
+            merge_init_into_class: true
+            separate_signature: true
             show_bases: false
+            show_root_heading: true
+            show_root_toc_entry: false
             show_source: false
 nav:
-  - Home: index.md
-  - Your own estimator: [specs.md, variances.md, choosing.md, inference.md, first-stage.md, migrating.md]
-  - Trials: [trial-guide.md, procova.md, learned.md, planning.md]
-  - Other estimators:
-      [recipes.md, formulas.md, augmented.md, ipw.md, gformula.md, aipw.md, ipw-missing.md, calibration.md, tsls.md]
-  - Simulation: [simulation.md, scale.md, paper.md]
-  - Tools: [files.md, command-line.md, plots.md]
-  - Reference: [troubleshooting.md, solver.md, benchmarks.md, api.md, contributing.md]
+  - Start: index.md
+  - Tutorials:
+      - specs.md
+      - trial-guide.md
+      - Notebooks:
+          - notebooks/1_your_own_estimator.md
+          - notebooks/2_procova_nsw.md
+          - notebooks/3_paper_simulation.md
+          - notebooks/4_when_the_first_stage_matters.md
+  - Estimators and gallery:
+      - recipes.md
+      - procova.md
+      - learned.md
+      - augmented.md
+      - ipw.md
+      - gformula.md
+      - aipw.md
+      - ipw-missing.md
+      - calibration.md
+      - tsls.md
+  - How-to:
+      - choosing.md
+      - inference.md
+      - first-stage.md
+      - planning.md
+      - simulation.md
+      - scale.md
+      - files.md
+      - plots.md
+      - migrating.md
+  - Methods:
+      - variances.md
+      - solver.md
+      - paper.md
+      - benchmarks.md
+  - Reference:
+      - api.md
+      - formulas.md
+      - command-line.md
+      - troubleshooting.md
+      - contributing.md
