@@ -1,24 +1,34 @@
-"""The code in the README and the manual runs, and prints what they show."""
+"""The manual's code runs and prints what it shows, and the manual covers the public names."""
 
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
+from markdown import markdown
+from mkdocs.config import load_config
+from mkdocs.exceptions import PluginError
+
+import twostage_jax as ts
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def label(page):
+    return page.relative_to(ROOT).as_posix().removeprefix("docs/")
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=label)
 def test_examples(page, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
     for block in blocks(page, "python"):
-        exec(compile(block, page.name, "exec"), namespace)
+        exec(compile(block, label(page), "exec"), namespace)
     printed = " ".join(capsys.readouterr().out.split())
     for shown in blocks(page, "text"):
         assert " ".join(shown.split()) in printed
@@ -31,3 +41,31 @@ def test_troubleshooting_quotes_real_messages():
     phrases = [phrase for _, phrase in re.findall(r"^\| (`+)(.*?) ?\1 \|", page, re.MULTILINE)]
     assert len(phrases) > 20
     assert [phrase for phrase in phrases if phrase not in messages] == []
+
+
+def test_the_api_reference_has_each_public_name_once():
+    modules = [ts, ts.random, ts.specs, ts.studies]
+    public = [f"{module.__name__}.{name}" for module in modules for name in module.__all__]
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert sorted(re.findall(r"^::: (\w+\.\S+)", page, re.MULTILINE)) == sorted(public)
+
+
+@pytest.fixture(scope="module")
+def render():
+    config = load_config(str(ROOT / "mkdocs.yml"))
+    page = SimpleNamespace(file=SimpleNamespace(src_uri="page.md"))
+    options = {"extensions": config.markdown_extensions, "extension_configs": config.mdx_configs}
+    hook = config.hooks["docs/hooks/maths.py"]
+    return lambda text: hook.on_page_content(markdown(text, **options), page)
+
+
+def test_maths_is_typeset(render):
+    assert render("$a_1 < b_1$ and $c$").count("<math>") == 2
+    assert '<math display="block">' in render("$$\n\\sum_i u_i\n$$")
+    with pytest.raises(PluginError, match=r"page\.md: cannot typeset"):
+        render(r"$\thetta$")
+
+
+@pytest.mark.parametrize("text", ["$5 or $10", "$5-$10", r"\$a\$", "`d$a+d$b`", "```\n$a$\n```"])
+def test_other_dollars_stay_text(render, text):
+    assert render(text).count("$") == 2
