@@ -11,6 +11,7 @@ _jax.config.update("jax_enable_x64", True)
 _tuning.avoid_faulty_kernels()
 
 # ruff: noqa: E402
+from twostage_jax._data.grouping import grouped
 from twostage_jax._data.sample import Sample
 from twostage_jax._errors import DataError, SolveError, SpecError, TwoStageError
 from twostage_jax._fitting.learned import Learned
@@ -66,6 +67,7 @@ __all__ = [
     "augmented",
     "from_loss",
     "gformula",
+    "grouped",
     "ipw",
     "ipw_missing",
     "m_estimate",
