@@ -14,9 +14,12 @@ _tuning.avoid_faulty_kernels()
 from twostage_jax._data.grouping import grouped
 from twostage_jax._data.sample import Sample
 from twostage_jax._errors import DataError, SolveError, SpecError, TwoStageError
+from twostage_jax._fitting.known import Known
 from twostage_jax._fitting.learned import Learned
 from twostage_jax._fitting.loss import from_loss
 from twostage_jax._fitting.one_stage import m_estimate
+from twostage_jax._fitting.stages import Stage, Stages
+from twostage_jax._fitting.starts import zeros_for
 from twostage_jax._fitting.two_stage import TwoStage
 from twostage_jax._io.reading import read_table
 from twostage_jax._results.bootstrap import Bootstrap
@@ -48,6 +51,7 @@ __all__ = [
     "Bootstrap",
     "DataError",
     "Fit",
+    "Known",
     "Learned",
     "NeuralLearner",
     "ProcovaDiagnostics",
@@ -58,6 +62,8 @@ __all__ = [
     "Solution",
     "SolveError",
     "SpecError",
+    "Stage",
+    "Stages",
     "Status",
     "Study",
     "TwoStage",
@@ -83,4 +89,5 @@ __all__ = [
     "specs",
     "studies",
     "tsls",
+    "zeros_for",
 ]

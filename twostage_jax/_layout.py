@@ -1,15 +1,16 @@
-"""A pytree parameter as a flat vector with a label for each term."""
+"""Labels: a pytree parameter as a flat vector of named terms, and what to call its stage."""
 
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Number
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from twostage_jax._errors import SpecError, listing
 from twostage_jax._options import check_among
@@ -37,13 +38,70 @@ class Layout:
         """By reported term."""
         return np.array([term in self.ratios for term in self.terms])
 
-    def unflatten(self, flat: Any) -> Any:
-        leaves, start = [], 0
+    @property
+    def is_vector(self) -> bool:
+        """True if the parameter is a single array with one axis."""
+        return self.shapes == ((len(self.labels),),) and jax.tree_util.treedef_is_leaf(
+            self.structure
+        )
+
+    def unflatten(self, flat: Any, start: int = 0) -> Any:
+        """The pytree, from the entries of `flat` at `start` and after."""
+        leaves = []
         for shape in self.shapes:
             stop = start + math.prod(shape)
             leaves.append(flat[start:stop].reshape(shape) if shape else flat[start])
             start = stop
         return jax.tree.unflatten(self.structure, leaves)
+
+
+MAIN, FIRST_SAMPLE = "data", "first"
+"""The names of the samples that are given as `data` and as `first_data`."""
+
+
+class Role(NamedTuple):
+    """A stage's place in its chain, and what messages call the stage and its parts.
+
+    `inputs` names the earlier stages that it reads. Its function takes them in that order, or as
+    keywords if `by_name`. `sample` is None for a stage that was estimated elsewhere.
+    """
+
+    name: str
+    stage: str
+    function: str
+    parameter: str
+    init: str = "init"
+    rows: str = "rows"
+    sample: str | None = MAIN
+    inputs: tuple[str, ...] = ()
+    by_name: bool = False
+
+
+@dataclass(frozen=True)
+class Labels:
+    """How to speak of a stage. `used` has the positions of the columns that it reads in its table.
+
+    No field is compared, so stages that differ only in their labels share a compiled program.
+    Compiled code must therefore never read or return them.
+    """
+
+    role: Role = field(compare=False)
+    layout: Layout = field(compare=False)
+    used: tuple[int, ...] = field(default=(), compare=False)
+
+
+class Labelled:
+    """Shortcuts for a stage that has `labels`."""
+
+    labels: Labels
+
+    @property
+    def role(self) -> Role:
+        return self.labels.role
+
+    @property
+    def layout(self) -> Layout:
+        return self.labels.layout
 
 
 def flatten(
@@ -57,9 +115,9 @@ def flatten(
     pairs, structure = jax.tree.flatten_with_path(tree, is_leaf=is_number_list)
     leaves = [_numeric(leaf, path_label(path, root)) for path, leaf in pairs]
     labels = tuple(
-        path_label(path, root) + (str(list(index)).replace(" ", "") if index else "")
-        for (path, _), leaf in zip(pairs, leaves, strict=True)
-        for index in np.ndindex(leaf.shape)
+        label
+        for (path, given), leaf in zip(pairs, leaves, strict=True)
+        for label in _leaf_labels(path, root, own_labels(given), leaf.shape)
     )
     if not labels:
         raise SpecError(f"{root} has no elements. Give it a value such as jnp.zeros(3).")
@@ -80,6 +138,24 @@ def flatten(
     flat = array_module(leaves).concatenate([leaf.ravel() for leaf in leaves])
     shapes = tuple(leaf.shape for leaf in leaves)
     return flat, Layout(structure, shapes, labels, reported, tuple(ratios or ()))
+
+
+def own_labels(values: Any) -> list[str] | None:
+    """The index of a Series as text, unless it only counts from 0 or repeats a label."""
+    if not isinstance(values, pd.Series):
+        return None
+    index = values.index
+    counts = index.equals(pd.RangeIndex(len(index)))
+    return None if counts or not index.is_unique else [*map(str, index)]
+
+
+def _leaf_labels(
+    path: Sequence[Any], root: str, own: list[str] | None, shape: tuple[int, ...]
+) -> list[str]:
+    if own is not None and not path:
+        return own
+    entries = own or [",".join(map(str, index)) for index in np.ndindex(shape)]
+    return [path_label(path, root) + (f"[{entry}]" if shape else "") for entry in entries]
 
 
 def as_labels(option: str, labels: Any) -> tuple[str, ...] | None:

@@ -5,8 +5,9 @@ from collections.abc import Collection, Sequence
 from numbers import Integral, Real
 from typing import Any
 
-from twostage_jax._core.influence import CORRECTIONS
 from twostage_jax._errors import SpecError, listing, suggestion, warn
+
+CORRECTIONS = ("HC0", "HC1", "HC2", "HC3")
 
 
 def check_choice(option: str, value: Any, choices: Sequence[str]) -> None:

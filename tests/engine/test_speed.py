@@ -51,7 +51,7 @@ def test_factored_jacobians_are_the_plain_ones(name):
     call, _ = trace(lambda row, x, theta: (function(*row, x, theta), None), [w[0]], x, theta)
     assert (find_bottleneck(call.program.jaxpr, -2) is not None) == splits
     analysed = RowFunction.analyse(call, [w[0]], x, theta)
-    equations = Equations(analysed, Rows((w,), weight), None, theta, quick=False)
+    equations = Equations(analysed, Rows((w,), weight), None, theta)
 
     def mean(x, theta):
         return weight @ jax.vmap(function, (0, None, None))(w, x, theta) / weight.sum()

@@ -17,8 +17,9 @@ from tests.simulation.means import GRID, RESULTS, by_hand, documented_keys, draw
 from twostage_jax._compile import batches
 from twostage_jax._compile.analysis import nested_equations
 from twostage_jax._compile.hoisting import hoist
-from twostage_jax._simulation import calls, program, request, schedule, sweep
+from twostage_jax._simulation import calls, program, running, schedule, sweep
 from twostage_jax._simulation.resources import working_memory
+from twostage_jax._solve.restarts import find_root, quick_root
 
 
 class Planned(Exception):
@@ -33,7 +34,7 @@ def jobs_of(monkeypatch):
         raise Planned(list(jobs.values()))
 
     def jobs(run):
-        monkeypatch.setattr(request, "_run", stop)
+        monkeypatch.setattr(running, "_run", stop)
         with pytest.raises(Planned) as planned:
             run()
         return planned.value.args[0]
@@ -86,7 +87,7 @@ def test_a_grid_compiles_per_size_and_shares_first_stages_and_draws(compiles, fi
 def test_programs_run_in_windows_that_fit_the_cache(monkeypatch, fitted):
     grid = GRID | {"n": [11, 12], "n_first": [13, 14], "shift": [0.0, 1.0]}
     expected = simulate(grid=grid).replicates
-    monkeypatch.setattr(schedule, "SECOND_STAGES_AT_ONCE", 1)
+    monkeypatch.setattr(schedule, "LAST_PROGRAMS_AT_ONCE", 1)
     fitted.clear()
     found = simulate(grid=grid, workers=1).replicates
     pd.testing.assert_frame_equal(found, expected, check_exact=True)
@@ -95,7 +96,7 @@ def test_programs_run_in_windows_that_fit_the_cache(monkeypatch, fitted):
 
 def test_the_papers_scenarios_share_a_program_per_size(jobs_of):
     jobs = jobs_of(lambda: ts.studies.procova_simulation(n=[40, 60], n_first=[15, 30, 60]))
-    programs = {call.program.key for job in jobs if not job.large for call in job.plan.calls}
+    programs = {call.program.key for job in jobs if not job.large for call in job.calls}
     assert len(programs) == 2 + 3
 
 
@@ -151,18 +152,18 @@ def test_replicates_too_hard_for_the_quick_solver_get_the_full_one(compiles):
         assert row["estimate"] == pytest.approx(float(expected), abs=1e-10)
 
 
-@pytest.mark.parametrize("quick", [True, False])
-def test_the_real_programs_lower_for_cuda_without_callbacks(quick, jobs_of, monkeypatch):
+@pytest.mark.parametrize("search", [quick_root, find_root])
+def test_the_real_programs_lower_for_cuda_without_callbacks(search, jobs_of, monkeypatch):
     monkeypatch.setattr(batches, "device_memory", lambda: 2**34)
     ipw = DESIGNS["IPW, normalised"]
     found = [
         jobs_of(lambda: ts.studies.procova_simulation("D-5", 101, 103))[0],
         jobs_of(lambda: ts.simulate(ipw.spec, ipw.draw, grid={"n": [101]}, correction="HC3"))[0],
     ]
-    for call in (call for job in found for call in job.plan.calls):
+    for call in (call for job in found for call in job.calls):
         program, *rest = arguments_of(call, monkeypatch)
         assert program.chunk == 4096
-        run = jax.jit(lambda *a, p=program: sweep.run_batch(replace(p, quick=quick), *a))
+        run = jax.jit(lambda *a, p=program: sweep.run_batch(replace(p, search=search), *a))
         text = run.trace(*rest).lower(lowering_platforms=("cuda",)).as_text()
         assert "cusolver" in text
         assert not any(word in text for word in ("lapack", "callback", "outfeed"))
@@ -196,7 +197,7 @@ assert max(shards) == jax.device_count() == 3, shards
 
 def test_the_memory_estimate_is_near_what_xla_allocates(jobs_of, monkeypatch):
     job = jobs_of(lambda: ts.studies.procova_simulation("D-5", 40, 2_000_000))[0]
-    program = jax.jit(sweep.run_batch).lower(*arguments_of(job.plan.first, monkeypatch)).compile()
+    program = jax.jit(sweep.run_batch).lower(*arguments_of(job.calls[0], monkeypatch)).compile()
     assert 0.5 < working_memory([job])[0] / program.memory_analysis().temp_size_in_bytes < 2
 
 

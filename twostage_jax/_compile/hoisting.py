@@ -1,4 +1,4 @@
-"""Split a function into what one input decides alone, and the rest.
+"""Split a function into what some inputs decide alone, and the rest.
 
 The first part can then be computed once for many values of the other inputs.
 """
@@ -22,9 +22,10 @@ class Hoisted(NamedTuple):
     sources: list[int]
 
 
-def hoist(jaxpr: Jaxpr, position: int, outputs: Sequence[int]) -> Hoisted:
-    """Hoist what depends on input `position` and on no input after it, for the given `outputs`."""
-    early, late = {jaxpr.invars[position]}, set(jaxpr.invars[position + 1 :])
+def hoist(jaxpr: Jaxpr, position: int, outputs: Sequence[int], count: int = 1) -> Hoisted:
+    """Hoist what depends on `count` inputs from `position` and on no later one, for `outputs`."""
+    end = position + count
+    early, late = set(jaxpr.invars[position:end]), set(jaxpr.invars[end:])
     early_eqns, late_eqns = [], []
     for eqn in jaxpr.eqns:
         # Effects have an order that their inputs do not show, so they all stay together.
@@ -37,7 +38,7 @@ def hoist(jaxpr: Jaxpr, position: int, outputs: Sequence[int]) -> Hoisted:
             early.update(eqn.outvars)
         else:
             late_eqns.append(eqn)  # a constant, which either part may need
-    early.remove(jaxpr.invars[position])
+    early -= set(jaxpr.invars[position:end])
 
     wanted = [jaxpr.outvars[index] for index in outputs]
     needed = [*wanted, *(var for eqn in late_eqns for var in eqn.invars)]
@@ -51,7 +52,7 @@ def hoist(jaxpr: Jaxpr, position: int, outputs: Sequence[int]) -> Hoisted:
             sources.append(len(passed) + len(rest))
             rest.append(var)
     return Hoisted(
-        rewired(jaxpr, jaxpr.invars[: position + 1], early_eqns, passed),
+        rewired(jaxpr, jaxpr.invars[:end], early_eqns, passed),
         rewired(jaxpr, [*jaxpr.invars, *passed], late_eqns, rest),
         sources,
     )

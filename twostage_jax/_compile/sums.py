@@ -20,6 +20,18 @@ def dot(left: Any, right: Any) -> Any:
     return jnp.sum(left * right, -1) if right.ndim == 1 else jnp.sum(left[..., None] * right, -2)
 
 
+def from_basis(basis: Any, cov: Any) -> Any:
+    """`basis @ cov @ basis.T`, exactly symmetric. NumPy arrays stay NumPy arrays.
+
+    A variance that rounding alone has made negative becomes zero. Any other stays negative.
+    """
+    xp = np if isinstance(basis, np.ndarray) and isinstance(cov, np.ndarray) else jnp
+    product = dot(dot(basis, cov), basis.T)
+    gross = dot(abs(basis), abs(cov.diagonal()) ** 0.5) ** 2
+    rounded = np.eye(len(basis), dtype=bool) & (product < 0) & (product >= -1e-8 * gross)
+    return xp.where(rounded, 0.0, (product + product.T) / 2)
+
+
 def rows_times(values: Array, matrix: Array) -> Array:
     """`values @ matrix`."""
     if not 0 < matrix.size <= _REGISTERS:

@@ -1,111 +1,124 @@
-"""Each unit's influence on one stage's estimate, and the sandwich that is its sum of squares."""
+"""The influence of every unit of every sample on one vector, and covariances from it."""
 
-from typing import NamedTuple
+import functools
+import operator
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from twostage_jax._core.leverage import POWERS, corrected
-from twostage_jax._core.sampling import ByUnit, OfRows, by_unit
-from twostage_jax._core.stage import StageInput
-from twostage_jax._equations.equations import Equations
-from twostage_jax._solve.root import Estimate, Stage, solve_stage
-from twostage_jax._solve.status import Status, fail_if
-
-CORRECTIONS = ("HC0", "HC1", *POWERS)
+from twostage_jax._compile.sums import dot, from_basis
+from twostage_jax._core.sampling import ByUnit
+from twostage_jax._core.stage import Estimate
 
 
-class Fitted(NamedTuple):
-    """A solved stage, its equations at θ̂, and the influences on it, in its basis.
+class _Part(NamedTuple):
+    """`matrix` times one stage's own influence, `by_unit`, whose sum of squares is `cov`.
 
-    `absorbed` is as returned by `influence_on`.
+    A matrix of None is the identity. A supplied stage has a covariance but no units.
     """
 
-    stage: Stage
-    equations: Equations
-    influence: ByUnit
-    absorbed: Array | None
+    sample: Hashable
+    by_unit: Any
+    cov: Any
+    matrix: Any = None
+
+    @property
+    def values(self) -> ByUnit:
+        return self.by_unit if self.matrix is None else self.by_unit.times(self.matrix)
 
 
-def fit_stage(given: StageInput, first: Estimate | None = None) -> Fitted:
-    """Solve a stage with `first` taken as known, and give it the covariance of its design."""
-    equations = given.equations()
-    stage = solve_stage(equations, given.start, first)
-    if first is not None:
-        equations = equations.given(first.value)
-    influence, by_unit_status, absorbed = influence_on(stage, given, equations)
-    if given.plain:
-        return Fitted(stage, equations, influence, absorbed)
-    cov, status = influence.covariance(), stage.estimate.status
-    too_few = given.sampling.units(equations.rows) <= given.start.size
-    too_few &= absorbed is None or ~absorbed.any()
-    status = fail_if(status, too_few, Status.TOO_FEW_ROWS)
-    culprit = jnp.argmax(by_unit_status != Status.SUCCESS.value)
-    status = fail_if(status, by_unit_status.any(), by_unit_status[culprit])
-    status = fail_if(status, ~jnp.isfinite(cov).all(), Status.NON_FINITE)
-    estimate = stage.estimate._replace(cov=cov, status=status)
-    return Fitted(
-        stage._replace(estimate=estimate, culprit=culprit), equations, influence, absorbed
-    )
+@dataclass(frozen=True)
+class Influence:
+    """A linear combination of the stages' own influences, by their names. It is false if empty.
 
-
-def meat(given: StageInput, fitted: Fitted) -> Array:
-    """Ω or Q3: the matrix M for which the stage's covariance is Q⁻¹MQ⁻ᵀ / n."""
-    estimate, equations = fitted.stage.estimate, fitted.equations
-    if given.plain:
-        return equations.residual_and_meat(estimate.value)[1]
-    scores = fitted.influence.times(equations.jacobian(estimate.value, estimate.basis))
-    return equations.rows.count * scores.covariance()
-
-
-def influence_on(
-    stage: Stage, given: StageInput, equations: Equations
-) -> tuple[ByUnit, Array, Array | None]:
-    """−A⁻¹uᵢ for each unit, corrected; each unit's status; and `_absorbed`, if it has clusters."""
-    x = stage.estimate.value
-    scores = shares_of_mean(given, equations, lambda c, w: equations.scores(c, w, x), x.size)
-    influence = scores.times(-stage.point.linear.bread)
-    absorbed = (
-        None if given.sampling.cluster is None else _absorbed(stage, given, equations, scores)
-    )
-    if given.correction not in POWERS:
-        return influence, jnp.zeros(1, jnp.int32), absorbed
-    k, fixed = POWERS[given.correction], None if absorbed is None else absorbed.any()
-    values, status = corrected(influence, equations, given.sampling, x, stage.point, k, fixed)
-    return ByUnit.stored(values, influence.units.weight), status, absorbed
-
-
-def _absorbed(stage: Stage, given: StageInput, equations: Equations, scores: ByUnit) -> Array:
-    """True for the equations of fixed effects, if there are no more clusters than parameters.
-
-    Such an equation varies from row to row, but adds up to zero within every cluster.
+    No unit's value is computed until a covariance needs it. A sample that only one stage uses
+    needs no pass over its rows at all. Where stages share a sample, each unit's parts are added up
+    before they are squared, so that what cancels between the stages keeps its digits.
     """
-    point, clusters = stage.point, given.sampling.units(equations.rows)
-    between = equations.rows.count * jnp.sum(scores.values() ** 2, axis=0)
-    cancels = (between <= 1e-8 * point.scale**2) & ~point.fits_exactly
-    return cancels & (clusters > 1) & (clusters <= point.x.size)
+
+    parts: Mapping[Hashable, _Part]
+
+    @classmethod
+    def of(cls, name: Hashable, sample: str, by_unit: ByUnit, cov: Any = None) -> "Influence":
+        """Give `cov`, the sum of squares of `by_unit`, if it is at hand."""
+        return cls({name: _Part(sample, by_unit, cov)})
+
+    @classmethod
+    def supplied(cls, name: str, cov: Array) -> "Influence":
+        return cls({name: _Part(("supplied", name), None, cov)} if cov.size else {})
+
+    def __bool__(self) -> bool:
+        return bool(self.parts)
+
+    def times(self, matrix: Any) -> "Influence":
+        """Each unit's vector, multiplied by `matrix` on the left."""
+        return Influence(
+            {
+                name: part._replace(matrix=_product(matrix, part.matrix))
+                for name, part in self.parts.items()
+            }
+        )
+
+    def plus(self, other: "Influence") -> "Influence":
+        parts = dict(self.parts)
+        for name, part in other.parts.items():
+            shared = name in parts
+            parts[name] = part._replace(matrix=parts[name].matrix + part.matrix) if shared else part
+        return Influence(parts)
+
+    def on(self, sample: Hashable) -> ByUnit:
+        """The influence of each unit of one sample."""
+        return functools.reduce(ByUnit.plus, (part.values for part in self._by_sample[sample]))
+
+    def covariance(self) -> Array:
+        """The sum of squares over units, added over the independent samples."""
+
+        def within(sample: Hashable, part: _Part, *others: _Part) -> Array:
+            if others or part.cov is None:
+                return self.on(sample).covariance()
+            return part.cov if part.matrix is None else from_basis(part.matrix, part.cov)
+
+        by_sample = (within(sample, *parts) for sample, parts in self._by_sample.items())
+        return functools.reduce(operator.add, by_sample)
+
+    def covariance_with(self, other: "Influence") -> Any:
+        """The sum of products with another influence, which is 0.0 if no sample has both."""
+
+        def within(sample: Hashable) -> Array:
+            part, *others = *self._by_sample[sample], *other._by_sample[sample]
+            if any(each.by_unit is not part.by_unit for each in others):
+                return self.on(sample).covariance_with(other.on(sample))
+            return _product(part.matrix, _product(others[0].matrix, part.cov).T)
+
+        return sum((within(s) for s in self._by_sample if s in other._by_sample), 0.0)
+
+    @functools.cached_property
+    def _by_sample(self) -> dict[Hashable, list[_Part]]:
+        found: dict[Hashable, list[_Part]] = {}
+        for part in self.parts.values():
+            found.setdefault(part.sample, []).append(part)
+        return found
 
 
-def nan_if_absorbed(cov: Array, stage: Stage, absorbed: Array | None) -> Array:
-    """Blank out the fixed effects, or every term if they are not in their equations' positions.
+def plugged_in(
+    inputs: Sequence[str], estimates: Mapping[str, Estimate], influences: Mapping[str, Influence]
+) -> tuple[Array, Influence]:
+    """θ̂, which is the estimates of the `inputs` end to end, and the influence on it."""
+    ends, total = np.cumsum([estimates[name].value.size for name in inputs]), Influence({})
+    for name, end in zip(inputs, ends, strict=True):
+        basis = estimates[name].basis
+        if len(inputs) > 1:
+            basis = jnp.pad(basis, ((end - len(basis), ends[-1] - end), (0, 0)))
+        total = total.plus(influences[name].times(basis))
+    return jnp.concatenate([jnp.zeros(0), *(estimates[name].value for name in inputs)]), total
 
-    In those positions they make a symmetric block of the Jacobian. `fit` finds the terms in any
-    order, by an eigendecomposition that does not suit `jit` and `vmap`.
-    """
-    if absorbed is None:
-        return cov
-    linear = stage.point.linear
-    block = linear._replace(jacobian=linear.jacobian * (absorbed & absorbed[:, None]))
-    absorbed |= ~block.symmetric
-    return jnp.where(absorbed | absorbed[:, None], jnp.nan, cov)
 
-
-def shares_of_mean(given: StageInput, equations: Equations, of_rows: OfRows, width: int) -> ByUnit:
-    """Each unit's share of the weighted mean of `of_rows`, with HC1's factor if that is chosen."""
-    n, p = equations.rows.count, given.start.size
-    scale = 1 / n
-    if given.correction == "HC1":
-        # Without clusters there are n units, and this is n / (n − p).
-        units = given.sampling.units(equations.rows)
-        scale *= jnp.sqrt(units * (n - 1) / ((units - 1) * (n - p)))
-    return by_unit(equations.rows, given.sampling, lambda c, w: scale * of_rows(c, w), width)
+def _product(left: Any, right: Any) -> Any:
+    """Either may be None, for the identity."""
+    if left is None or right is None:
+        return right if left is None else left
+    return dot(left, right)

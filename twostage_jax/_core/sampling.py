@@ -11,45 +11,53 @@ from jax import Array
 from twostage_jax._compile.sums import dot, row_product, rows_times, sum_of_squares
 from twostage_jax._equations.rows import Rows
 
+OfRows = Callable[[Any, Array], Array]
+"""`(columns, weight)` of a block to values with a row each, not yet weighted."""
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Sampling:
-    """Each array has an entry per row, or is None.
+    """A design in which each row is an independent unit, and the interface of every other design.
 
-    `cluster` numbers the clusters from 0 to below `slots`, and is −1 for a missing label.
+    The sandwich asks a design only for its `weighted` rows, its `units`, values `by_unit`, and
+    whether it `is_simple`. Each array has an entry per row, or is None.
     """
 
-    cluster: Any = None
     weights: Any = None
     frequencies: Any = None
-    slots: int = field(default=0, metadata={"static": True})
+
+    @property
+    def cluster(self) -> Any:
+        """Each row's cluster, or None if the design has none."""
+        return None
+
+    @property
+    def is_simple(self) -> bool:
+        """True if the meat is the weighted mean of each row's ψψᵀ."""
+        return self.weights is None
 
     def weighted(self, rows: Rows) -> Rows:
         """Weight `rows` by frequency times sampling weight. An invalid value makes that NaN."""
-        used, weight = rows.weight != 0, rows.weight
-
-        def checked(values: Array, valid: Array) -> Array:
-            return jnp.where(used, jnp.where(valid, values, jnp.nan), 0.0)
-
+        weight = rows.weight
         if (counts := self.frequencies) is not None:
-            weight *= checked(counts, (counts > 0) & (counts == jnp.round(counts)))
+            weight *= _checked(rows, counts, (counts > 0) & (counts == jnp.round(counts)))
         if self.weights is not None:
-            sampling = checked(self.weights, self.weights > 0)
+            sampling = _checked(rows, self.weights, self.weights > 0)
             weight *= sampling * (weight.sum() / (weight @ sampling))
-        if self.cluster is not None:
-            weight = checked(weight, self.cluster >= 0)
         return Rows(rows.columns, weight)
 
     def units(self, rows: Rows) -> Array:
-        """How many independent units `rows` has: n, or the number of clusters."""
-        if self.cluster is None:
-            return jnp.round(rows.count)
-        occupied = jnp.zeros(self.slots).at[self.cluster].max(1.0 * (rows.weight > 0))
-        return occupied.sum()
+        """How many independent units the weighted `rows` have."""
+        return jnp.round(rows.count)
+
+    def by_unit(self, rows: Rows, of_rows: OfRows, width: int) -> "ByUnit":
+        """Each unit's weighted total of `of_rows`."""
+        units = Rows(self.single_copies(rows), self.repeats(len(rows.weight)))
+        return ByUnit(units, lambda block: weighted_values(block, of_rows), width)
 
     def repeats(self, size: int) -> Array:
-        """How many units each row stands for, when there are no clusters."""
+        """How many observations each row stands for."""
         if self.frequencies is None:
             return jnp.ones(size)
         return jnp.where(self.frequencies < jnp.inf, self.frequencies, 0.0)
@@ -58,6 +66,58 @@ class Sampling:
         """`rows` with the weight of one of each row's repeats."""
         repeats = self.repeats(len(rows.weight))
         return Rows(rows.columns, rows.weight / jnp.where(repeats > 0, repeats, 1.0))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class Clusters(Sampling):
+    """`codes` numbers each row's cluster from 0 to below `slots`, and is −1 for a missing label."""
+
+    codes: Any
+    slots: int = field(metadata={"static": True})
+
+    @property
+    def cluster(self) -> Any:
+        return self.codes
+
+    @property
+    def is_simple(self) -> bool:
+        return False
+
+    def weighted(self, rows: Rows) -> Rows:
+        return Rows(rows.columns, _checked(rows, super().weighted(rows).weight, self.codes >= 0))
+
+    def units(self, rows: Rows) -> Array:
+        return jnp.zeros(self.slots).at[self.codes].max(1.0 * (rows.weight > 0)).sum()
+
+    def by_unit(self, rows: Rows, of_rows: OfRows, width: int) -> "ByUnit":
+        totals = cluster_totals(rows, self.codes, self.slots, of_rows, width)
+        return ByUnit.stored(totals, jnp.ones(self.slots))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class Resample(Sampling):
+    """A bootstrap sample, whose `factors` multiply the rows' weights, so that no data is copied.
+
+    Only its estimates are used, so it has no need of the clusters or of their meat.
+    """
+
+    factors: Any
+
+    @property
+    def is_simple(self) -> bool:
+        return True
+
+    def weighted(self, rows: Rows) -> Rows:
+        weight = super().weighted(rows).weight * self.factors
+        # Scaled to the number of rows drawn, which decides whether there are enough.
+        drawn = jnp.sign(weight) @ (self.repeats(len(weight)) * self.factors)
+        return Rows(rows.columns, weight * drawn / weight.sum())
+
+
+def _checked(rows: Rows, values: Array, valid: Array) -> Array:
+    return jnp.where(rows.weight != 0, jnp.where(valid, values, jnp.nan), 0.0)
 
 
 class ByUnit(NamedTuple):
@@ -105,21 +165,8 @@ class ByUnit(NamedTuple):
         return Rows((self.units.columns, other.units.columns), self.units.weight)
 
 
-OfRows = Callable[[Any, Array], Array]
-"""`(columns, weight)` of a block to values with a row each, not yet weighted."""
-
-
-def by_unit(rows: Rows, sampling: Sampling, of_rows: OfRows, width: int) -> ByUnit:
-    """Each unit's weighted total of `of_rows`."""
-    if sampling.cluster is not None:
-        totals = cluster_totals(rows, sampling.cluster, sampling.slots, of_rows, width)
-        return ByUnit.stored(totals, jnp.ones(sampling.slots))
-    units = Rows(sampling.single_copies(rows), sampling.repeats(len(rows.weight)))
-    return ByUnit(units, lambda block: weighted_values(block, of_rows), width)
-
-
 def cluster_totals(rows: Rows, cluster: Array, count: int, of_rows: OfRows, width: int) -> Array:
-    """The weighted totals of `of_rows` in clusters 0 to `count` − 1. Other rows are passed over."""
+    """The weighted totals of `of_rows` in clusters 0 to `count` − 1. Other rows are skipped."""
 
     def add(totals: Array, block: Rows, start: Any) -> Array:
         columns, slot = block.columns

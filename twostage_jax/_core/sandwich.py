@@ -1,84 +1,61 @@
-"""The covariance of β̂ when θ is estimated: the engine's entry points.
+"""The loop over stages, and the sandwich. `fit`, `solve`, the bootstrap and `simulate` all run it.
 
-A unit's influence on β̂ is its second-stage part plus the sensitivity −Q0⁻¹Q1 times its influence
-on θ̂, and the covariance is the sum of squares of that over independent units. Covariances and
-the sensitivity are held in the stages' bases (see `linearise`).
+A stage solves Σ ψ(obsᵢ, β, θ̂) = 0, where θ̂ holds the earlier stages that it reads. A unit's
+influence on β̂ is IF = −Q0⁻¹(ψ + Q1 IF_θ) / n, and a covariance is the sum of squares of influences
+over the units of every sample. V_fix leaves IF_θ out, and V_est keeps it. For two stages on
+independent samples that is the paper's V_est = V_fix + κ Q0⁻¹ Q1 V_θ Q1ᵀ Q0⁻ᵀ; the first stage's
+Q0 and Ω are the paper's Q2 and Q3.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
 
-import jax.numpy as jnp
 from jax import Array
 
 from twostage_jax._compile.sums import dot
-from twostage_jax._core.influence import Fitted, fit_stage, nan_if_absorbed
-from twostage_jax._core.stage import Problem, StageInput
-from twostage_jax._solve.root import Estimate, Stage, from_basis, nan_if_failed
-from twostage_jax._solve.status import Status, fail_if
+from twostage_jax._core.influence import Influence, plugged_in
+from twostage_jax._core.scores import meat, own_influence
+from twostage_jax._core.stage import Bound, Estimate, Supplied
+from twostage_jax._solve.root import Search, solve
+from twostage_jax._solve.status import after, nan_if_failed
 
 
-class SecondStage(NamedTuple):
-    """β̂ with θ taken as known (`stage`), and what estimating θ changes.
-
-    `cov_with_theta` is the covariance of β̂ with θ̂. `absorbed` marks the equations of fixed effects
-    at the level of the clusters.
-    """
-
-    stage: Stage
-    q1: Array
-    sensitivity: Array
-    cov_est: Array
-    cov_with_theta: Array
-    absorbed: Array | None
-
-    @property
-    def status(self) -> Array:
-        overflows = ~jnp.isfinite(self.cov_est).all()
-        return fail_if(self.stage.estimate.status, overflows, Status.NON_FINITE)
-
-    def outcome(self) -> tuple[Array, ...]:
-        """β̂ and its fix and est covariances, out of the basis; NaN after a failure."""
-        beta = self.stage.estimate
-        covariances = beta.covariance, from_basis(beta.basis, self.cov_est)
-        parts = (
-            beta.value,
-            *(nan_if_absorbed(cov, self.stage, self.absorbed) for cov in covariances),
-        )
-        return tuple(nan_if_failed(part, self.status) for part in parts)
+def estimate_stages(
+    search: Search, stages: Sequence[Bound | Supplied]
+) -> tuple[dict[str, Estimate], dict[str, Influence]]:
+    """Each stage's estimate and the influence on it, by name. A failure fails every later stage."""
+    estimates: dict[str, Estimate] = {}
+    influences: dict[str, Influence] = {}
+    status = None
+    for stage in stages:
+        if isinstance(stage, Supplied):
+            estimate = Estimate(stage.value, stage.basis, stage.cov, stage.cov, stage.status)
+            IF = Influence.supplied(stage.name, stage.cov)
+        else:
+            theta, IF_theta = plugged_in(stage.inputs, estimates, influences)
+            estimate, IF = sandwich(search, stage, nan_if_failed(theta, status), IF_theta)
+        status = after(status, estimate.status)
+        estimates[stage.name], influences[stage.name] = estimate._replace(status=status), IF
+    return estimates, influences
 
 
-class Solved(NamedTuple):
-    """Both stages, each with its influences, and the result that combines them."""
+def sandwich(
+    search: Search, stage: Bound, theta: Array, IF_theta: Influence
+) -> tuple[Estimate, Influence]:
+    """Estimate one stage. Q0⁻¹ is kept as two factors, `basis @ bread`, as `Estimate` explains."""
+    psi = stage.equations(theta)
+    root = solve(search, psi, stage.start, IF_theta.covariance() if IF_theta else None)
+    beta, linear = root.value, root.point.linear
 
-    first: Fitted
-    second: Fitted
-    result: SecondStage
+    Q0, basis, bread = linear.jacobian, linear.basis.matrix, linear.bread
+    Q1 = psi.theta_jacobian(beta) if IF_theta else None
+    sensitivity = None if Q1 is None else -dot(bread, Q1)
 
+    IF_fix, status, absorbed, culprit = own_influence(stage, psi, root)  # −Q0⁻¹ψ / n
+    IF_est = IF_fix.plus(IF_theta.times(sensitivity))
 
-def solve_problem(problem: Problem) -> Solved:
-    first = fit_stage(problem.first)
-    second = fit_stage(problem.second, first.stage.estimate)
-    result = _independent(first.stage.estimate, second)
-    if problem.shared:
-        # The stages' units line up, so each unit's two parts are added before squaring.
-        transfer = dot(result.sensitivity, first.stage.estimate.basis)
-        total = second.influence.plus(first.influence.times(transfer))
-        result = result._replace(
-            cov_est=total.covariance(), cov_with_theta=total.covariance_with(first.influence)
-        )
-    return Solved(first, second, result)
+    Omega = meat(stage, psi, root, IF_fix)
+    V_fix = IF_fix.covariance()  # Q0⁻¹ Ω Q0⁻ᵀ / n
+    V_est = IF_est.covariance()
 
-
-def after_independent(first: Estimate, given: StageInput) -> SecondStage:
-    """The second stage alone, after a first stage on another sample."""
-    return _independent(first, fit_stage(given, first))
-
-
-def _independent(first: Estimate, second: Fitted) -> SecondStage:
-    """No unit is in both samples, so V_est = V_fix + κ Q0⁻¹ Q1 V_θ Q1ᵀ Q0⁻ᵀ."""
-    stage = second.stage
-    q1 = second.equations.theta_jacobian(stage.estimate.value)
-    sensitivity = -dot(stage.point.linear.bread, q1)
-    transfer = dot(sensitivity, first.basis)
-    cov_est = stage.estimate.cov + from_basis(transfer, first.cov)
-    return SecondStage(stage, q1, sensitivity, cov_est, transfer @ first.cov, second.absorbed)
+    found = beta, basis, V_fix, V_est, status, sensitivity, Q0, Q1, Omega, root, absorbed, culprit
+    return Estimate(*found), IF_est

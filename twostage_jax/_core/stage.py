@@ -1,53 +1,102 @@
-"""What the engine is given."""
+"""A stage as the loop takes it, bound to its data, and as the loop returns it, estimated."""
 
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from twostage_jax._core.sampling import Sampling
 from twostage_jax._equations.equations import Equations
 from twostage_jax._equations.row_function import RowFunction
 from twostage_jax._equations.rows import Rows
+from twostage_jax._layout import Labelled, Labels
+
+_STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class StageInput:
-    """A row function, the `size` rows of the columns it reads, which to use, and a start."""
+class Bound(Labelled):
+    """A stage's function with the `size` rows of the columns that it reads, and its start.
+
+    `mask` marks the rows to use, or is None for all. Stages with the same `sample` have the same
+    rows and units. The estimates of the earlier stages named in `inputs`, end to end, are its θ.
+    """
 
     function: RowFunction
     columns: tuple[Array, ...]
     mask: Array | None
     sampling: Sampling
     start: Array
-    size: int = field(metadata={"static": True})
-    correction: str = field(metadata={"static": True})
-    quick: bool = field(default=False, metadata={"static": True})
-
-    def equations(self) -> Equations:
-        """Any value but 0 or 1 in the mask makes a weight NaN, and so a failure."""
-        weight, filler = jnp.ones(self.size), None
-        if self.mask is not None:
-            used = self.mask == 1
-            weight = jnp.where(used | (self.mask == 0), used, jnp.nan)
-            filler = jax.tree.map(lambda column: column[jnp.argmax(used)], self.columns)
-        rows = self.sampling.weighted(Rows(self.columns, weight))
-        return Equations(self.function, rows, filler, jnp.zeros(0), self.quick)
+    size: int = field(metadata=_STATIC)
+    correction: str = field(metadata=_STATIC)
+    name: str = field(metadata=_STATIC)
+    sample: str = field(metadata=_STATIC)
+    inputs: tuple[str, ...] = field(metadata=_STATIC)
+    labels: Labels = field(metadata=_STATIC)
 
     @property
-    def plain(self) -> bool:
-        """Whether the meat is just the mean of uuᵀ, which the solver has already taken."""
-        sampling = self.sampling
-        return self.correction == "HC0" and sampling.cluster is None and sampling.weights is None
+    def rows(self) -> Rows:
+        """Any value but 0 or 1 in the mask makes a weight NaN, and so a failure."""
+        weight = jnp.ones(self.size)
+        if self.mask is not None:
+            weight = jnp.where((self.mask == 1) | (self.mask == 0), self.mask == 1, jnp.nan)
+        return self.sampling.weighted(Rows(self.columns, weight))
+
+    def equations(self, theta: Array) -> Equations:
+        filler = None
+        if self.mask is not None:
+            filler = jax.tree.map(lambda column: column[jnp.argmax(self.mask == 1)], self.columns)
+        return Equations(self.function, self.rows, filler, theta)
+
+
+class Estimate(NamedTuple):
+    """A stage's parameter, whose error is `basis` times an error of covariance `V_est`.
+
+    `V_fix` is that covariance when the earlier stages are known. Both are the paper's over n. The
+    basis keeps the digits of nearly collinear terms (see `linearise`), and is otherwise the
+    identity. `sensitivity` is the derivative of the error in θ.
+
+    `absorbed` marks the equations of fixed effects of the clusters, and `culprit` is the number of
+    the unit whose leverage made a correction fail. A `Supplied` stage has only the first 5 fields.
+    """
+
+    value: Any
+    basis: Any
+    V_fix: Any
+    V_est: Any
+    status: Any
+    sensitivity: Any = None
+    Q0: Any = None
+    Q1: Any = None
+    Omega: Any = None
+    root: Any = None
+    absorbed: Any = None
+    culprit: Any = None
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Problem:
-    """Two stages. Their rows are those of one table if `shared`, and else independent."""
+class Supplied(Labelled):
+    """A stage estimated outside the loop: published, trained, or fitted by an earlier program.
 
-    first: StageInput
-    second: StageInput
-    shared: bool = field(metadata={"static": True})
+    Its errors are independent of every other stage's. A trained model has none, so its basis has no
+    columns.
+    """
+
+    value: Any
+    basis: Any
+    cov: Any
+    status: Any
+    name: str = field(metadata=_STATIC)
+    labels: Labels = field(metadata=_STATIC)
+
+    @classmethod
+    def of(cls, value: Any, cov: Any, labels: Labels, status: Any = 0) -> "Supplied":
+        """`cov` is None for a trained model."""
+        cov = np.zeros((0, 0)) if cov is None else cov
+        status = np.int32(status) if isinstance(status, int) else status
+        return cls(value, np.eye(len(value), len(cov)), cov, status, labels.role.name, labels)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from twostage_jax._core.sampling import Sampling
+from twostage_jax._core.sampling import Clusters, Sampling
 from twostage_jax._data.columns import (
     check_aligned,
     indexes_of,
@@ -145,15 +145,16 @@ def read_design(sample: Sample, size: int, name: str) -> Design:
     cluster, weights, frequencies = (_column(sample, option, size, name) for option in OPTIONS)
     numbers = _numbers(weights, "weights", name), _numbers(frequencies, "frequencies", name)
     if cluster is None:
-        return Design(Sampling(None, *numbers), None)
+        return Design(Sampling(*numbers), None)
     if array_module(cluster) is not np:
         cluster = jnp.asarray(cluster)
         codes = jnp.unique(cluster, size=size, return_inverse=True)[1]
-        return Design(Sampling(jnp.where(jnp.isfinite(cluster), codes, -1), *numbers, size), None)
+        codes = jnp.where(jnp.isfinite(cluster), codes, -1)
+        return Design(Clusters(*numbers, codes=codes, slots=size), None)
     codes, labels = label_codes(cluster, name, "cluster")
     # Rounded up, so that a slightly different number of clusters needs no new program.
     slots = min(1 << max(len(labels) - 1, 0).bit_length(), size)
-    return Design(Sampling(codes, *numbers, slots), labels)
+    return Design(Clusters(*numbers, codes=codes, slots=slots), labels)
 
 
 def _column(sample: Sample, option: str, size: int, name: str) -> Any:

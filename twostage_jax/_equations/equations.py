@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -27,15 +27,12 @@ class Equations:
 
     `filler` is a row in use, if some are not. It stands in for them, because a NaN would reach the
     derivatives even with weight zero.
-
-    `quick` chooses `quick_newton` as the solver. Whoever sets it must retry a failure without it.
     """
 
     function: RowFunction
     rows: Rows
     filler: Any
     theta: Array
-    quick: bool = field(metadata={"static": True})
 
     def given(self, theta: Array) -> "Equations":
         return replace(self, theta=theta)
@@ -51,7 +48,7 @@ class Equations:
         return self._mean(lambda c, w: w @ self._per_row(self.function.call, c, w, x)[1], x.size)
 
     def finite(self) -> Array:
-        """Whether the rows in use are."""
+        """True if every value in the rows in use is finite."""
 
         def shrunk_totals(columns: Any, weight: Array) -> list[Array]:
             # A product is faster than a test of each value, and this one cannot overflow.

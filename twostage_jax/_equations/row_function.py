@@ -19,7 +19,7 @@ from twostage_jax._compile.traced import Program, Traced, fingerprint, trace
 class RowFunction:
     """`(columns of one row, x, theta) -> (scores, loss or None)`, on flat parameters.
 
-    `x` is what the stage solves for. `theta` is plugged in, and is empty in a first stage.
+    `x` is what the stage solves for. `theta` holds the earlier stages that it reads, if any.
     `index_check` takes the same arguments and says whether an index is out of range; it is None if
     the function computes no index.
     """

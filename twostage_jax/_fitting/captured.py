@@ -1,4 +1,4 @@
-"""Notice a function that holds the whole sample, besides the one row that it is given.
+"""Notice a function that holds the whole sample, besides the one row that it is stage.
 
 Each row then also acts through the other rows' scores, as in a U-statistic or a risk set. The
 sandwich counts only a row's own score, so its standard errors are wrong.
@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from twostage_jax._compile.analysis import constants, only_indexed
+from twostage_jax._core.stage import Bound
 from twostage_jax._data.table import Table
 from twostage_jax._errors import warn
-from twostage_jax._fitting.binding import Bound
 
 _FEWEST = 8
 _MOST_COLUMNS = 32
@@ -21,7 +21,7 @@ _MOST_COLUMNS = 32
 
 def warn_if_sample_captured(stage: Bound, tables: Sequence[Table]) -> None:
     """An array that is only indexed is a table to look rows up in, and is harmless."""
-    call = stage.input.function.call
+    call = stage.function.call
     if not (found := _large([*call.captured, *constants(call.program.jaxpr)])):
         return
     indexed = only_indexed(call.program.jaxpr)

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from twostage_jax._core.stage import Bound, Estimate
 from twostage_jax._data.missing import rows_in_use
+from twostage_jax._data.table import Table
 from twostage_jax._errors import DataError, SolveError, listing
 from twostage_jax._explain import BAD_INDEX
-from twostage_jax._fitting.binding import Bound, Checked
 from twostage_jax._fitting.separation import running_off, separation
 from twostage_jax._solve.convergence import Point
-from twostage_jax._solve.root import Stage
 from twostage_jax._solve.status import Status
 
 _NOT_SMOOTH = (
@@ -18,8 +18,9 @@ _NOT_SMOOTH = (
 )
 _DROPPED = (
     ' Note that missing="drop" left out {} rows, which may be the cause: with one table, a row '
-    "that either stage lacks leaves both. first_rows= and second_rows= choose each stage's rows."
+    "that one stage lacks leaves them all. {} each stage's rows."
 )
+_BOTH_ROWS = "first_rows= and second_rows= choose"
 
 
 def check_enough_units(subject: str, units: int, unit: str, parameters: int) -> None:
@@ -31,23 +32,26 @@ def check_enough_units(subject: str, units: int, unit: str, parameters: int) -> 
         )
 
 
-def raise_if_failed(checked: Checked, status: int, solved: Stage, theta: np.ndarray) -> None:
-    """`solved` holds NumPy arrays, and `theta` is what was plugged in."""
-    stage, table, dropped = checked
+def raise_if_failed(
+    stage: Bound, table: Table, dropped: int, estimate: Estimate, theta: np.ndarray
+) -> None:
+    """`estimate` holds NumPy arrays, and `theta` is what was plugged in."""
+    status, point = int(estimate.status), estimate.root.point
     if status == Status.TOO_FEW_ROWS:
         units, size = table.design.units(rows_in_use(table)), len(stage.layout.labels)
         check_enough_units(stage.role.stage, units, table.design.unit_name, size)
     if status in (Status.LEVERAGE_ONE, Status.NO_SQUARE_ROOT):
-        unit = f"{table.design.unit_name} {table.units[[int(solved.culprit)]].tolist()[0]!r}"
+        unit = f"{table.design.unit_name} {table.units[[int(estimate.culprit)]].tolist()[0]!r}"
         raise SolveError(f"{stage.role.stage}: {_leverage(stage, status, unit)}")
     if status != Status.SUCCESS:
-        cause = _cause(stage, Status(int(status)), solved.point)
+        cause = _cause(stage, Status(status), point)
         if status in (Status.DIVERGED, Status.NOT_CONVERGED):
-            cause = separation(stage, table, solved.point, theta, status) or cause
+            cause = separation(stage, table, point, theta, status) or cause
         if dropped and status in (Status.DIVERGED, Status.NOT_CONVERGED, Status.SINGULAR):
-            cause += _DROPPED.format(dropped)
+            options = "rows= chooses" if stage.role.rows == "rows" else _BOTH_ROWS
+            cause += _DROPPED.format(dropped, options)
         raise SolveError(f"{stage.role.stage}: {cause}")
-    for term, value in zip(stage.layout.labels, solved.estimate.value, strict=True):
+    for term, value in zip(stage.layout.labels, estimate.value, strict=True):
         if term in stage.layout.ratios and value <= 0:
             raise SolveError(
                 f"{stage.role.stage}: the ratio {term!r} is estimated as {value:.3g}, which has no "
@@ -62,7 +66,7 @@ def _leverage(stage: Bound, status: int, unit: str) -> str:
             'happen when the Jacobian is not symmetric or not definite. Use correction="HC3".'
         )
     return (
-        f"{unit} has leverage 1: it alone determines some parameter, so {stage.input.correction} "
+        f"{unit} has leverage 1: it alone determines some parameter, so {stage.correction} "
         "would divide by zero. Remove or merge the term that singles it out, such as a category "
         'that occurs only there, or use correction="HC1".'
     )
@@ -101,7 +105,7 @@ def _cause(stage: Bound, status: Status, point: Point) -> str:
         "no solution found: Newton's method did not converge, even after Levenberg-Marquardt. "
         f"Check that {role.function} has a root, and try a closer {role.init}. If the stage "
         "minimises a loss, ts.from_loss adds another search."
-        + (f" {_NOT_SMOOTH}" if stage.input.function.piecewise else "")
+        + (f" {_NOT_SMOOTH}" if stage.function.piecewise else "")
     )
 
 
@@ -123,7 +127,7 @@ def _singular(stage: Bound, jacobian: np.ndarray) -> str:
         f"the Jacobian is singular: it is zero {where}, so the parameters are not identified. "
         "Look for a term that is zero in every row or is never used."
     )
-    if stage.input.function.piecewise:
+    if stage.function.piecewise:
         message += f" {_NOT_SMOOTH} If {role.function} is only flat far from its root (Huber's), "
         message += f"give a closer {role.init} or use ts.from_loss."
     return message

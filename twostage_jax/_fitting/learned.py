@@ -14,9 +14,12 @@ from twostage_jax._data.sample import bare
 from twostage_jax._data.table import Table, as_table
 from twostage_jax._errors import DataError, SolveError, SpecError
 from twostage_jax._explain import check_indices, explained, run_checked
-from twostage_jax._fitting.binding import FIRST, SECOND, StageSpec, bind
-from twostage_jax._fitting.fitting import check_rows, fit_one_stage
-from twostage_jax._layout import Layout, as_labels, flatten
+from twostage_jax._fitting.fitting import fit_chain
+from twostage_jax._fitting.known import Known
+from twostage_jax._fitting.samples import named_samples
+from twostage_jax._fitting.stages import Definition, Stage
+from twostage_jax._fitting.two_stage import FIRST, SECOND
+from twostage_jax._layout import MAIN, Layout, as_labels, flatten
 from twostage_jax._options import check_fit_options, check_function, whole_number
 from twostage_jax._results.fit import Fit
 from twostage_jax._results.learned import LearnedStage
@@ -72,22 +75,37 @@ class Learned:
         first_data: Any = None,
         *,
         seed: int = 0,
+        cluster: Any = None,
+        weights: Any = None,
+        frequencies: Any = None,
         correction: str = "HC0",
         df: float | None = None,
         missing: str = "raise",
     ) -> Fit:
-        """Train on `first_data` with the key of `seed`, then fit as `TwoStage.fit` does."""
+        """Train on `first_data` with the key of `seed`, then fit as `TwoStage.fit` does.
+
+        `cluster`, `weights` and `frequencies` apply to `data` alone.
+        """
         check_fit_options(correction, df, missing)
         check_first_sample(self, first_data, "first_data")
         seed, model, first = whole_number("seed", seed, 0), None, LearnedStage(None)
+        samples = {MAIN: data} | named_samples(data, None, cluster, weights, frequencies)
         if first_data is not None:
             refuse_same_sample(data, first_data)
             model, first = _train_on(self, as_table(first_data, "first_data"), seed, missing)
-        spec = second_stage(self, correction, model)
-        (stage,) = check_rows(
-            lambda table: [bind(spec, table, None, {})], [as_table(data, "data")], False, missing
-        )
-        return replace(fit_one_stage(stage, df), _learned=first, _design="learned first stage")
+        fit = fit_chain(self._definition(model=model), samples, None, correction, df, missing)
+        return replace(fit, _learned=first)
+
+    def _definition(self, rows: Any = None, model: Any = None, plugged: bool = False) -> Definition:
+        """The second stage, which reads this `model` unless a first stage is `plugged` in."""
+        given = self.psi
+
+        def psi(obs: Any, beta: Any, model: Any = model) -> Any:
+            return given(obs, beta, model)
+
+        labels = {option: getattr(self, option) for option in ("names", "report", "ratios")}
+        role = SECOND if plugged else SECOND._replace(inputs=())
+        return {role: Stage(psi, self.beta_init, rows=rows, **labels)}
 
 
 _APART = "A model overfits the rows that it was trained on, so V_fix is not valid on them."
@@ -101,17 +119,10 @@ def refuse_same_sample(data: Any, first_data: Any) -> None:
 def check_first_sample(spec: Learned, sample: Any, option: str) -> None:
     if spec.train is None and sample is not None:
         raise SpecError(f"This spec has nothing to train, so leave out {option}.")
+    if isinstance(sample, Known):
+        raise SpecError(f"A Learned spec trains on rows, so {option} cannot be a Known.")
     if spec.train is not None and sample is None:
         raise SpecError(f"A Learned spec needs {option}, an independent sample. {_APART}")
-
-
-def second_stage(spec: Learned, correction: str, model: Any = None) -> StageSpec:
-    """`model` is the one to use where none is plugged in."""
-
-    def psi(obs: Any, beta: Any, model: Any = model) -> Any:
-        return spec.psi(obs, beta, model)
-
-    return StageSpec(SECOND, psi, spec.beta_init, correction, spec.names, spec.report, spec.ratios)
 
 
 def training_data(table: Table) -> Any:

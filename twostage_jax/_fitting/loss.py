@@ -1,6 +1,7 @@
 """Estimating functions from losses."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -20,12 +21,12 @@ class LossGradient(functools.partial[Any]):
 def from_loss(loss: Callable[..., Any]) -> Callable[..., Any]:
     """Turn one row's loss into its estimating function, the gradient ∂loss/∂parameter.
 
-    Pass the result as φ or ψ. When Newton's method fails, or stops at a point that is no minimum,
-    L-BFGS on the loss brings it near one. A minimum that is found is a local one.
+    Pass the result as a stage's function. When Newton's method fails, or stops at a point that is
+    no minimum, L-BFGS on the loss brings it near one. A minimum that is found is a local one.
 
     Args:
-        loss: `loss(obs, theta)` for a first or only stage; `loss(obs, beta, theta)` for a second
-            stage, minimised over `beta`. It returns one number.
+        loss: It takes the arguments of a stage's function, as in `loss(obs, beta, theta)`, and
+            returns one number. It is minimised over the second argument.
 
     Examples:
         >>> import jax.numpy as jnp, twostage_jax as ts
@@ -37,5 +38,14 @@ def from_loss(loss: Callable[..., Any]) -> Callable[..., Any]:
     return LossGradient(_gradient, loss)
 
 
-def _gradient(loss: Callable[..., Any], obs: Any, *parameters: Any) -> Any:
-    return jax.grad(loss, argnums=1)(obs, *parameters)
+def parameters_of(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    """The parameters of an estimating function as the user wrote it, which may be as a loss."""
+    written = function.loss if isinstance(function, LossGradient) else function
+    try:
+        return list(inspect.signature(written).parameters.values())
+    except ValueError:  # some builtins have no signature
+        return []
+
+
+def _gradient(loss: Callable[..., Any], obs: Any, /, *parameters: Any, **earlier: Any) -> Any:
+    return jax.grad(loss, argnums=1)(obs, *parameters, **earlier)

@@ -1,14 +1,13 @@
 """M-estimation with a single stage."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from twostage_jax._compile.memo import trace_memo
-from twostage_jax._data.table import as_table
-from twostage_jax._fitting.binding import ONLY, StageSpec, bind
-from twostage_jax._fitting.fitting import check_rows, fit_one_stage
-from twostage_jax._layout import as_labels
-from twostage_jax._options import check_fit_options, check_function
+from twostage_jax._fitting.fitting import fit_chain
+from twostage_jax._fitting.samples import named_samples
+from twostage_jax._fitting.stages import ONLY, Stage
+from twostage_jax._layout import MAIN
+from twostage_jax._options import check_function
 from twostage_jax._results.fit import Fit
 
 
@@ -18,6 +17,10 @@ def m_estimate(
     data: Any,
     *,
     names: Sequence[str] | None = None,
+    columns: Mapping[str, Any] | None = None,
+    cluster: Any = None,
+    weights: Any = None,
+    frequencies: Any = None,
     correction: str = "HC0",
     df: float | None = None,
     missing: str = "raise",
@@ -34,10 +37,7 @@ def m_estimate(
         3.0 0.9354
     """
     check_function("psi", psi)
-    check_fit_options(correction, df, missing)
-    spec = StageSpec(ONLY, psi, init, correction, as_labels("names", names))
-    with trace_memo(psi) as memo:
-        (stage,) = check_rows(
-            lambda table: [bind(spec, table, None, memo)], [as_table(data, "data")], False, missing
-        )
-    return fit_one_stage(stage, df)
+    samples = {MAIN: data} | named_samples(data, None, cluster, weights, frequencies)
+    return fit_chain(
+        {ONLY: Stage(psi, init, names=names)}, samples, columns, correction, df, missing
+    )

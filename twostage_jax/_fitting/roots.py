@@ -1,31 +1,28 @@
 """Tell the user when a root that passed every test may still not be the one that was meant."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from twostage_jax._core.stage import StageInput
+from twostage_jax._core.stage import Bound, Estimate
 from twostage_jax._errors import listing, warn
-from twostage_jax._fitting.binding import Bound
 from twostage_jax._fitting.running import run_check
 from twostage_jax._results.inference import Inference
 from twostage_jax._solve.convergence import Point
-from twostage_jax._solve.root import Stage
 
 
-def doubts_about_root(stage: Bound, solved: Stage, theta: np.ndarray) -> tuple[str, ...]:
+def doubts_about_root(stage: Bound, estimate: Estimate, theta: np.ndarray) -> tuple[str, ...]:
     """Warn of a saddle point or of a root far from the start, and return notes for the printout.
 
     A root that an unbroken climb from the start would reach, as in a GLM, gets only the note.
     """
-    role, point = stage.role, solved.point
+    role, point = stage.role, estimate.root.point
     advice = f"Check the estimates, and set {role.init} near the root that you mean."
     # A stack whose equations are out of order can be symmetric too, with zeros on its diagonal.
-    curved = point.linear.jacobian.diagonal().all() or not solved.estimate.cov.diagonal().all()
-    saddle = not stage.input.function.affine and bool(point.is_saddle and curved)
+    curved = point.linear.jacobian.diagonal().all() or not estimate.V_fix.diagonal().all()
+    saddle = not stage.function.affine and bool(point.is_saddle and curved)
     if saddle:
         warn(
             f"{role.stage}: the root is a saddle point. If {role.function} is the gradient of a "
@@ -34,28 +31,30 @@ def doubts_about_root(stage: Bound, solved: Stage, theta: np.ndarray) -> tuple[s
         )
     crossed = [
         stage.layout.labels[index]
-        for index in np.flatnonzero(solved.strayed.crossed).tolist()
-        if _own_pole(stage.input, point, theta, index)
+        for index in np.flatnonzero(estimate.root.crossed).tolist()
+        if _own_pole(stage, point, theta, index)
     ]
-    if not (solved.strayed.from_zero or crossed):
+    if not (estimate.root.from_zero or crossed):
         return ()
     note = f"{role.stage}: the search from {role.init} found no root. This one "
     note += f"has the other sign of {listing(crossed)}." if crossed else "is from a start of zero."
-    if saddle or not (point.linear.symmetric and _is_one_slope(stage.input, point.x, theta)):
+    if saddle or not (point.linear.symmetric and _is_one_slope(stage, point.x, theta)):
         warn(f"{note} {advice}")
     return (note,)
 
 
-def warn_if_no_variance(subject: str, inference: Inference, points: Sequence[Point]) -> None:
+def warn_if_no_variance(inference: Inference) -> None:
     """Warn of terms whose standard error is zero to rounding, unless the whole fit is perfect.
 
-    `points` has each stage's last iterate. Units are unknown, so an error counts as zero if it is
-    lost beside the other errors in every equation that the term shares with them.
+    Units are unknown, so an error counts as zero if it is lost beside the other errors in every
+    equation that the term shares with them.
     """
+    chain, subject = inference.chain, inference.chain.last.role.stage
+    points = [s.estimate.root.point for s in chain.stages.values() if s.sample is not None]
     if all(np.all(point.fits_exactly) for point in points):
         return
     point, basis = points[-1], inference.basis
-    se = np.sqrt(np.abs(np.sum(basis @ inference.cov_est * basis, axis=1)))
+    se = np.sqrt(np.abs(np.sum(basis @ chain.cov * basis, axis=1)))
     effects = np.abs(point.linear.jacobian) * se
     totals, scale = effects.sum(axis=1, keepdims=True), point.scale[:, None]
     lost = effects <= 1e-10 * (totals + scale)
@@ -72,30 +71,30 @@ def warn_if_no_variance(subject: str, inference: Inference, points: Sequence[Poi
         )
 
 
-def _own_pole(given: StageInput, point: Point, theta: np.ndarray, index: int) -> bool:
+def _own_pole(stage: Bound, point: Point, theta: np.ndarray, index: int) -> bool:
     """Whether an equation that determines the parameter is not finite where it is zero.
 
     A mean may well change sign on the way to its root, although a later ratio divides by it.
     """
-    at_zero = np.where(np.arange(point.x.size) == index, 0.0, given.start)
-    broken = ~np.isfinite(run_check(_residual, given, at_zero, theta))
+    at_zero = np.where(np.arange(point.x.size) == index, 0.0, stage.start)
+    broken = ~np.isfinite(run_check(_residual, stage, at_zero, theta))
     parts = np.abs(point.linear.inverse[index] * point.linear.jacobian[:, index])
     return bool(parts[broken].sum() > 1e-8)
 
 
-def _residual(given: StageInput, x: Array, theta: Array) -> Array:
-    return given.equations().given(theta).residual(x)
+def _residual(stage: Bound, x: Array, theta: Array) -> Array:
+    return stage.equations(theta).residual(x)
 
 
-def _is_one_slope(given: StageInput, root: Any, theta: np.ndarray) -> bool:
+def _is_one_slope(stage: Bound, root: Any, theta: np.ndarray) -> bool:
     """Whether the objective only steepens from the root to the start, so has no other top there."""
-    slopes = run_check(_slopes_toward_start, given, root, theta)
+    slopes = run_check(_slopes_toward_start, stage, root, theta)
     slopes = np.sign(slopes[0]) * slopes[np.isfinite(slopes)]
     steepens = np.all(slopes[1:] >= (1 - 1e-6) * slopes[:-1])
     return bool(len(slopes) > 1 and slopes[0] > 0 and steepens)
 
 
-def _slopes_toward_start(given: StageInput, root: Array, theta: Array) -> Array:
-    equations, line = given.equations().given(theta), given.start - root
+def _slopes_toward_start(stage: Bound, root: Array, theta: Array) -> Array:
+    equations, line = stage.equations(theta), stage.start - root
     shares = jnp.append(jnp.geomspace(1e-4, 0.04, 12), jnp.linspace(0.05, 1, 32))
     return lax.map(lambda share: equations.residual(root + share * line) @ line, shares)

@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from twostage_jax._core.stage import StageInput
+from twostage_jax._core.stage import Bound
 from twostage_jax._data.missing import rows_in_use
 from twostage_jax._data.table import Table
 from twostage_jax._equations.rows import Rows
 from twostage_jax._errors import listing
-from twostage_jax._fitting.binding import Bound
 from twostage_jax._fitting.running import run_check
 from twostage_jax._solve.convergence import Point
 from twostage_jax._solve.status import Status
@@ -34,12 +33,12 @@ def separation(stage: Bound, table: Table, point: Point, theta: Any, status: int
         return None
     direction = np.where(terms, point.step if moving else point.x, 0.0)
     x = point.x if moving else point.x - 0.75 * direction  # back to where scores are not yet zero
-    along, size = run_check(_scores_along, stage.input, x, theta, direction)
+    along, size = run_check(_scores_along, stage, x, theta, direction)
     affected = in_use & (np.abs(along) > 1e-6 * size)
     gains = along[affected]
     if not (gains.size and abs(gains.sum()) >= 0.9 * np.abs(gains).sum()):
         return None
-    columns = {table.labels[i]: np.asarray(table.columns[i]) for i in stage.used}
+    columns = {table.labels[i]: np.asarray(table.columns[i]) for i in stage.labels.used}
     if not any(_may_be_an_outcome(column, affected) for column in columns.values()):
         return None
     labels = np.array(stage.layout.labels, object)[terms]
@@ -55,9 +54,9 @@ def _moving(point: Point) -> np.ndarray:
     return np.abs(point.step) > 1e-6 * np.maximum(np.abs(point.x), np.finfo(float).tiny)
 
 
-def _scores_along(given: StageInput, x: Array, theta: Array, direction: Array) -> Any:
+def _scores_along(stage: Bound, x: Array, theta: Array, direction: Array) -> Any:
     """Each row's score in that direction, and the size of the terms that make it up."""
-    equations = given.equations().given(theta)
+    equations = stage.equations(theta)
     rows = equations.rows
 
     def of_block(block: Rows) -> tuple[Array, Array]:

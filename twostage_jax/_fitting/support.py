@@ -15,27 +15,27 @@ import numpy as np
 from jax import Array
 
 from twostage_jax._core.sampling import Sampling
-from twostage_jax._core.stage import StageInput
+from twostage_jax._core.stage import Bound, Estimate
 from twostage_jax._equations.rows import Rows
 from twostage_jax._errors import listing, warn
 from twostage_jax._fitting.running import run_check
-from twostage_jax._results.inference import Inference, Lone
-from twostage_jax._results.source import Source
+from twostage_jax._results.chain import Chain
+from twostage_jax._results.fitted import Fitted
+from twostage_jax._results.inference import Inference
 from twostage_jax._solve.convergence import Point
-from twostage_jax._solve.root import Stage
 
 _MATERIAL = 0.1
 """The share of a variance that may be missing without a warning."""
 
 
-def lone_directions(given: StageInput, solved: Stage, meat: np.ndarray, theta: Any) -> Lone:
+def lone_directions(stage: Bound, estimate: Estimate, theta: Any) -> np.ndarray:
     """Each such direction in the stage's basis, scaled to the noise that is likely to be in it."""
-    point, linear = solved.point, solved.point.linear
-    if not _may_have_any(given, point, meat, theta):
-        return Lone(np.zeros((len(meat), 0)), False)
-    weights, by_row = _random_weights(given)
+    point, linear = estimate.root.point, estimate.root.point.linear
+    if not _may_have_any(stage, point, estimate.Omega, theta):
+        return np.zeros((len(point.x), 0))
+    weights, by_row = _random_weights(stage)
     first, second = linear.bread @ run_check(
-        _jacobians, given, point.x, theta, by_row, linear.basis.matrix
+        _jacobians, stage, point.x, theta, by_row, linear.basis.matrix
     )
     values, vectors = np.linalg.eig(first)
     # A repeated eigenvalue can come back as a conjugate pair, whose parts span the same space.
@@ -49,16 +49,16 @@ def lone_directions(given: StageInput, solved: Stage, meat: np.ndarray, theta: A
     jacobian = linear.jacobian @ linear.basis.matrix
     rounding = np.abs(linear.bread) @ (np.abs(jacobian) @ np.abs(vectors))
     vectors *= np.abs(vectors) > 1e-10 * rounding
-    sizes, clustered = _unit_sizes(given), given.sampling.cluster is not None
+    sizes = _unit_sizes(stage)
     noise = _likely_noise(jacobian, point, vectors) * np.sqrt(sizes[units]) / sizes.sum()
-    return Lone(vectors * noise, bool(clustered and np.count_nonzero(sizes) <= len(meat)))
+    return vectors * noise
 
 
-def warn_if_noise_is_missing(inference: Inference, source: Source) -> None:
+def warn_if_noise_is_missing(inference: Inference) -> None:
     """Warn of terms that keep their standard errors, though a lone unit's noise is not in them."""
-    missing, theta = inference.missing_variance("fix"), inference.theta
-    if theta is not None and theta.lone.directions.size:
-        missing += np.sum(_passed_on(inference, source, theta.lone.directions) ** 2, axis=1)
+    missing, chain = inference.missing_variance("fix"), inference.chain
+    for name in (name for name in chain.earlier if chain.stages[name].lone.size):
+        missing += np.sum((inference.reported_basis @ _passed_on(chain, name)) ** 2, axis=1)
     if not missing.any():
         return
     if (lacking := missing > _MATERIAL * np.diag(inference.covariance("est"))).any():
@@ -87,37 +87,50 @@ def _likely_noise(jacobian: Any, point: Point, vectors: np.ndarray) -> np.ndarra
     return steps[moved.sum(axis=0) // 2, np.arange(vectors.shape[1])]
 
 
-def _unit_sizes(given: StageInput) -> np.ndarray:
+def _unit_sizes(stage: Bound) -> np.ndarray:
     """How many observations in use each row or cluster stands for."""
-    cluster, counts = given.sampling.cluster, given.sampling.frequencies
-    used = np.ones(given.size, bool) if given.mask is None else given.mask == 1
+    cluster, counts = stage.sampling.cluster, stage.sampling.frequencies
+    used = np.ones(stage.size, bool) if stage.mask is None else stage.mask == 1
     sizes = np.where(used, 1.0 if counts is None else counts, 0.0)
     return sizes if cluster is None else np.bincount(np.maximum(cluster, 0), sizes)
 
 
-def _passed_on(inference: Inference, source: Source, lone: np.ndarray) -> np.ndarray:
-    """How far each term moves along each lone direction of θ, through the rows of other units.
+def _passed_on(chain: Chain, name: str) -> np.ndarray:
+    """How far later stages move along each lone direction of one, through other units' rows.
 
-    What passes through the unit's own second-stage rows is measured with their scores.
+    What passes through the unit's own rows in a later stage is measured with their scores.
     """
-    if not source.shared:
-        return inference.reported_basis @ inference.along_theta @ lone
-    first, second = source.stages
-    linear, by_row = first.solved.point.linear, _random_weights(first.input)[1][:1]
-    (leverage,) = linear.bread @ run_check(
-        _jacobians, first.input, first.solved.point.x, np.zeros(0), by_row, linear.basis.matrix
+    source = chain.stages[name]
+    moves = np.zeros((len(chain.cov), source.lone.shape[1]))
+    for stage in (stage for stage in chain.stages.values() if name in stage.inputs):
+        if stage.sample == source.sample:
+            moves[chain.spans[stage.name]] = _through_others(chain, source, stage)
+        else:
+            moves[chain.spans[stage.name]] = chain.link(stage, name) @ source.lone
+    return chain.follow(moves)
+
+
+def _through_others(chain: Chain, source: Fitted, later: Fitted) -> np.ndarray:
+    assert source.bound is not None
+    assert later.bound is not None
+    point, lone, by_row = (
+        source.estimate.root.point,
+        source.lone,
+        _random_weights(source.bound)[1][:1],
+    )
+    basis = point.linear.basis.matrix
+    (leverage,) = point.linear.bread @ run_check(
+        _jacobians, source.bound, point.x, chain.theta_of(source), by_row, basis
     )
     own_weight = np.sum(lone * (leverage @ lone), axis=0) / np.sum(lone * lone, axis=0)
-    beta, theta = second.solved.estimate.value, first.solved.estimate.value
-    plain, weighted = run_check(
-        _jacobians, second.input, beta, theta, np.vstack([by_row**0, by_row]), None
-    ) @ (linear.basis.matrix @ lone)
+    both = np.vstack([by_row**0, by_row])
+    q1 = run_check(_jacobians, later.bound, later.estimate.value, chain.theta_of(later), both, None)
+    plain, weighted = chain.columns_for(later, source.name, q1) @ (basis @ lone)
     # The unit's own rows cancel here, and the others' weights average to about zero.
-    through_others = second.solved.point.linear.bread @ (plain - weighted / own_weight)
-    return inference.reported_basis[:, : len(beta)] @ through_others
+    return -later.estimate.root.point.linear.bread @ (plain - weighted / own_weight)
 
 
-def _may_have_any(given: StageInput, point: Point, meat: np.ndarray, theta: Any) -> bool:
+def _may_have_any(stage: Bound, point: Point, meat: np.ndarray, theta: Any) -> bool:
     """A lone direction makes the meat singular. So does a derived parameter, which is harmless.
 
     The equation of a derived parameter fits exactly, and has the same Jacobian in every row.
@@ -128,20 +141,20 @@ def _may_have_any(given: StageInput, point: Point, meat: np.ndarray, theta: Any)
         return True
     if not exact.any():
         return False
-    row = 0 if given.mask is None else np.argmax(given.mask == 1)
-    columns = tuple(column[row : row + 1] for column in given.columns)
-    alone = replace(given, columns=columns, mask=None, sampling=Sampling(), size=1)
+    row = 0 if stage.mask is None else np.argmax(stage.mask == 1)
+    columns = tuple(column[row : row + 1] for column in stage.columns)
+    alone = replace(stage, columns=columns, mask=None, sampling=Sampling(), size=1)
     (own,) = run_check(_jacobians, alone, point.x, theta, np.ones((1, 1)), np.eye(len(meat)))
     return not np.allclose(own[exact], point.linear.jacobian[exact], rtol=1e-9, atol=0)
 
 
-def _random_weights(given: StageInput) -> tuple[np.ndarray, np.ndarray]:
+def _random_weights(stage: Bound) -> tuple[np.ndarray, np.ndarray]:
     """Two sets of weights for the units that can be alone, and the same for all the rows.
 
     They stay away from zero, near which lie the eigenvalues that many units share.
     """
-    cluster, counts = given.sampling.cluster, given.sampling.frequencies
-    draws = np.random.default_rng(0).uniform(-1, 1, (2, given.size))
+    cluster, counts = stage.sampling.cluster, stage.sampling.frequencies
+    draws = np.random.default_rng(0).uniform(-1, 1, (2, stage.size))
     weights = draws + np.sign(draws)
     if cluster is not None:
         return weights[:, : cluster.max() + 1], weights[:, cluster]
@@ -149,12 +162,12 @@ def _random_weights(given: StageInput) -> tuple[np.ndarray, np.ndarray]:
     return np.where(repeated, 3.0, weights), weights
 
 
-def _jacobians(given: StageInput, x: Array, theta: Array, weights: Array, basis: Any) -> Array:
+def _jacobians(stage: Bound, x: Array, theta: Array, weights: Array, basis: Any) -> Array:
     """The mean Jacobian with the rows' weights multiplied by each row of `weights`.
 
     It is the Jacobian in x along `basis`, or without a basis the one in θ.
     """
-    equations = given.equations().given(theta)
+    equations = stage.equations(theta)
     rows = equations.rows
 
     def jacobian(factors: Array) -> Array:

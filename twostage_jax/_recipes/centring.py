@@ -8,7 +8,7 @@ the fit. A matrix that is well conditioned, or ill conditioned for another reaso
 import itertools
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from twostage_jax._data.frames import Frame
 from twostage_jax._errors import SolveError, listing
 from twostage_jax._recipes.spans import column_norms, triangle_of
 from twostage_jax._results.change import Change
+from twostage_jax._results.fit import Fit
 
 _WELL_CONDITIONED = 1e-9
 """Nothing is centred if each column has this share of its sum of squares to itself."""
@@ -179,3 +180,11 @@ def _exact_product(a: Any, b: Any) -> tuple[Any, Any]:
 
     product, (a_high, a_low), (b_high, b_low) = a * b, halves(a), halves(b)
     return product, a_high * b_high - product + a_high * b_low + a_low * b_high + a_low * b_low
+
+
+def restated(fit: Fit, theta: Change | None, beta: Change | None = None) -> Fit:
+    """`fit` after a change of each stage's parameter. None leaves that stage's as it is."""
+    chain = fit._inference.chain
+    changes = zip(reversed(list(chain.stages)), (beta, theta), strict=False)
+    changed = {n: replace(chain.stages[n], change=c) for n, c in changes if c and c.matters}
+    return Fit._of(replace(chain, stages={**chain.stages, **changed}), fit._learned)

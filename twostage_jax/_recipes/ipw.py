@@ -10,7 +10,7 @@ from twostage_jax._data.encoding import encode, encode_outcome
 from twostage_jax._data.formulas import parse, parse_terms, refuse_columns
 from twostage_jax._data.sample import Data
 from twostage_jax._errors import DataError, listing
-from twostage_jax._recipes.centring import Centring
+from twostage_jax._recipes.centring import Centring, restated
 from twostage_jax._recipes.options import Options
 from twostage_jax._recipes.propensity import (
     encode_propensity,
@@ -22,7 +22,6 @@ from twostage_jax._recipes.propensity import (
 from twostage_jax._recipes.separation import Glm, explained
 from twostage_jax._recipes.transforms import encode_among
 from twostage_jax._recipes.units import warn_if_proportions, warn_if_subjects_repeat
-from twostage_jax._results.change import restated
 from twostage_jax._results.fit import Fit
 
 

@@ -12,7 +12,7 @@ from twostage_jax._data.frames import Frame
 from twostage_jax._errors import SpecError, listing, warn
 from twostage_jax._fitting.two_stage import TwoStage
 from twostage_jax._layout import check_distinct, prefixed
-from twostage_jax._recipes.centring import VERY_FAR, Centring, is_far
+from twostage_jax._recipes.centring import VERY_FAR, Centring, is_far, restated
 from twostage_jax._recipes.options import Input, Options
 from twostage_jax._recipes.overlap import Rows, shared_rows
 from twostage_jax._recipes.separation import Glm
@@ -23,7 +23,7 @@ from twostage_jax._recipes.units import (
     warn_if_proportions,
     warn_if_subjects_repeat,
 )
-from twostage_jax._results.change import Change, restated
+from twostage_jax._results.change import Change
 from twostage_jax._results.fit import Fit
 
 

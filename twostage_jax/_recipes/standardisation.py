@@ -14,7 +14,7 @@ from twostage_jax._data.frames import Frame
 from twostage_jax._data.sample import Data
 from twostage_jax._errors import SolveError, SpecError
 from twostage_jax._layout import prefixed
-from twostage_jax._recipes.centring import Centring
+from twostage_jax._recipes.centring import Centring, restated
 from twostage_jax._recipes.options import Input, Options
 from twostage_jax._recipes.propensity import (
     encode_propensity,
@@ -28,7 +28,7 @@ from twostage_jax._recipes.units import (
     warn_if_proportions,
     warn_if_subjects_repeat,
 )
-from twostage_jax._results.change import Change, restated
+from twostage_jax._results.change import Change
 from twostage_jax._results.fit import Fit
 
 _OUTCOME_MODEL = "First stage: the model for the outcome"

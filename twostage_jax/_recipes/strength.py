@@ -80,7 +80,7 @@ def _strengths(arrays: Arrays, fit: Fit) -> Iterator[tuple[str, Strength]]:
     leverage = by_unit.leverage(span, instruments)
     visible = max(1 - leverage / count, 0.0)
     freedom = visible * frame.units() if frame.design.clusters is not None else 1e9
-    errors = inference.basis @ square_root(inference.cov_est)
+    errors = inference.basis @ square_root(inference.errors("est"))
     blocks = [instruments.T @ (root * w) for w in arrays.first_w]
     second_root = np.sqrt(arrays.second.total_weights)[:, None]
     partial = residual(second_root * predictions(arrays, fit), second_root * arrays.controls)

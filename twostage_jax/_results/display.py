@@ -8,9 +8,13 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from twostage_jax._errors import listing
+from twostage_jax._results.chain import Chain
+from twostage_jax._results.fitted import Fitted
 
 if TYPE_CHECKING:
     from twostage_jax._results.fit import Fit
+
+_NUMBERS = {1: "One", 2: "Two", 3: "Three", 4: "Four"}
 
 
 def as_text(fit: "Fit") -> str:
@@ -28,35 +32,73 @@ def paragraph(lines: list[str]) -> str:
 
 
 def _heading(fit: "Fit") -> list[str]:
-    first = fit.first_stage or fit._learned
-    title = "One-stage fit" if first is None else f"Two-stage fit, {fit._design}"
-    sizes = f"n = {_size(fit)}"
-    if fit.n_first is not None:
-        sizes += f", n_first = {_size(fit.first_stage) if fit.first_stage else fit.n_first}"
+    chain, learned = fit._inference.chain, fit._learned
+    *earlier, last = chain.stages.values()
     reference = "normal intervals" if fit.df == math.inf else f"t intervals with {fit.df:.10g} df"
-    lines = [f"{title}: {sizes}; {fit.correction}; {reference}"]
-    if fit.n_dropped or (first is not None and first.n_dropped):
-        counts = f"{fit.n_dropped}"
-        if first is not None and first.n is not None:
-            counts += f" from the second stage, {first.n_dropped} from the first"
-        lines.append(f"Incomplete rows dropped: {counts}")
-    return lines
+    if fit.n is None and not earlier:
+        return [f"Estimated elsewhere: {reference}"]
+    count = len(chain.stages) + (learned is not None)
+    title = f"{_NUMBERS.get(count, count)}-stage fit"
+    if count > 1:
+        title += f", {learned.source if learned else _design(chain)}"
+    sizes = [] if fit.n is None else [f"n = {_size(last)}"]
+    if count == 2 and fit.n_first is not None:
+        sizes.append(f"n_first = {fit.n_first if learned else _size(earlier[0])}")
+    options = [reference] if fit.n is None else [", ".join(sizes), fit.correction, reference]
+    lines = [f"{title}: {'; '.join(options)}"]
+    if count > 2:
+        described = (
+            f"{name} (no rows)" if stage.sizes["n"] is None else f"{name} (n = {_size(stage)})"
+            for name, stage in chain.stages.items()
+        )
+        lines.append(f"Stages: {', '.join(described)}")
+    if chain.known:
+        lines.append(f"Taken as known: {', '.join(chain.known)}")
+    return lines + _dropped(fit)
 
 
-def _size(fit: "Fit") -> str:
-    clusters = "" if fit.n_clusters is None else f" in {fit.n_clusters} clusters"
-    return f"{fit.n}{clusters}{' (weighted)' if fit._weighted else ''}"
+def _design(chain: Chain) -> str:
+    stages = [stage for stage in chain.stages.values() if stage.sizes["n"] is not None]
+    elsewhere = len(chain.stages) - len(stages) - (chain.last.sizes["n"] is None)
+    if len(stages) < 2 and elsewhere:
+        return (
+            f"{'first stage' if len(chain.stages) == 2 else 'earlier stages'} estimated elsewhere"
+        )
+    selections = {stage.selection for stage in stages}
+    if len({sample for sample, _ in selections}) > 1:
+        return "independent samples"
+    return "one sample" if len(selections) == 1 else "overlapping rows"
+
+
+def _size(stage: Fitted) -> str:
+    clusters = "" if (count := stage.sizes["n_clusters"]) is None else f" in {count} clusters"
+    return f"{stage.sizes['n']}{clusters}{' (weighted)' if stage.weighted else ''}"
+
+
+def _dropped(fit: "Fit") -> list[str]:
+    stages, learned = fit._inference.chain.stages, fit._learned
+    counts = {name: s.sizes["n_dropped"] for name, s in stages.items() if s.sizes["n"] is not None}
+    if learned is not None and learned.n is not None:
+        counts = {"first": learned.n_dropped, "second": fit.n_dropped}
+    if not any(counts.values()):
+        return []
+    text = ", ".join(f"{count} from {name}" for name, count in counts.items())
+    if len(counts) == 1:
+        text = str(*counts.values())
+    elif list(counts) == ["first", "second"]:
+        text = f"{counts['second']} from the second stage, {counts['first']} from the first"
+    return [f"Incomplete rows dropped: {text}"]
 
 
 def _key(fit: "Fit") -> list[str]:
-    lines, layout = [], fit._inference.layout
-    if fit.first_stage is not None:
-        lines = [
-            "fix: first stage taken as known; est: first stage estimated; ratio: V_est / V_fix"
-        ]
+    lines, layout, chain = [], fit._inference.layout, fit._inference.chain
+    if chain.earlier:
+        what = "earlier stages" if chain.earlier[1:] else "first stage"
+        lines = [f"fix: {what} taken as known; est: {what} estimated; ratio: V_est / V_fix"]
     if ratios := [term for term in layout.terms if term in layout.ratios]:
         lines.append(f"Ratios, with intervals on the log scale and p for 1: {listing(ratios, 3)}")
-    notes = [fit._learned and fit._learned.note, unsupported_note(fit), *fit._notes]
+    notes = [fit._learned and fit._learned.note, unsupported_note(fit)]
+    notes += [note for stage in chain.stages.values() for note in stage.notes]
     return lines + [note for note in notes if note]
 
 
@@ -76,7 +118,7 @@ def unsupported_note(fit: "Fit") -> str:
 
 def _table(fit: "Fit") -> pd.DataFrame:
     suffixes = {"fix": "_fix", "est": "_est"}
-    if fit.first_stage is None:
+    if not (earlier := fit._inference.chain.earlier):
         suffixes = {"fix": "_fix" if fit._learned else ""}
     rows = {}
     for term, row in fit.summary().iterrows():
@@ -89,7 +131,7 @@ def _table(fit: "Fit") -> pd.DataFrame:
             cells[f"95% CI{s.replace('_', ' ')}"] = "[{}, {}]".format(*limits)
         for v, s in suffixes.items():
             cells[f"p{s}"] = "<0.0001" if row[f"p_{v}"] < 1e-4 else f"{row[f'p_{v}']:.4f}"
-        if fit.first_stage is not None:
+        if earlier:
             ratio = row["variance_ratio"]
             cells["ratio"] = ">1000" if ratio > 1000 else f"{ratio:.3f}"
         rows[term] = cells

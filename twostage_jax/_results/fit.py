@@ -1,19 +1,22 @@
 """The labelled result of a fit."""
 
+import functools
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields, replace
+from types import MappingProxyType
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from twostage_jax._compile.settings import own_settings
-from twostage_jax._errors import SpecError
 from twostage_jax._layout import as_labels
-from twostage_jax._options import check_choice, whole_number
+from twostage_jax._options import check_among, check_choice, whole_number
 from twostage_jax._plots.intervals import plot_intervals
-from twostage_jax._results import contrasts, display, single
+from twostage_jax._results import contrasts, delta, display, single
 from twostage_jax._results.bootstrap import Bootstrap
+from twostage_jax._results.chain import Chain
 from twostage_jax._results.first_stage import first_stage_table, sensitivity_table
 from twostage_jax._results.inference import Inference
 from twostage_jax._results.influence import influence_table
@@ -22,42 +25,39 @@ from twostage_jax._results.joint import WaldTest, sup_t, wald_test
 from twostage_jax._results.learned import LearnedStage
 from twostage_jax._results.quantities import Quantities
 from twostage_jax._results.resample import resample
-from twostage_jax._results.source import Source
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Quantities):
     """Estimates with two variances: "fix" takes θ as known, and "est" accounts for estimating it.
 
-    A `Fit` comes from `TwoStage.fit`, `m_estimate` or a recipe. It is immutable. It keeps a copy of
-    the columns that it used, for the methods that need them, but a pickle of it holds no data. The
-    paper's matrices are NumPy arrays on its scale, so `cov("est")` is `V_est / n`.
+    A `Fit` comes from a spec's `fit`, `m_estimate` or a recipe. β is the parameter of the last
+    stage, and θ holds those of the earlier ones. It is immutable. It keeps a copy of the columns
+    that it used, for the methods that need them, but a pickle of it holds no data. The paper's
+    matrices are NumPy arrays on its scale, so `cov("est")` is `V_est / n`.
 
     `variance` is "fix" or, by default, "est". After a learned first stage there is only "fix".
 
     Attributes:
-        n: The rows that the second (or only) stage used, counting `frequencies`.
+        n: The rows that the last stage used, counting `frequencies`; None if it has no data.
         n_clusters: The clusters among them, or None.
         n_dropped: The rows it lost to `missing="drop"`.
         df: Degrees of freedom of the t intervals and tests.
         correction: The small-sample correction of the sandwich.
-        first_stage: A `Fit` for θ, or None with one stage or a learned one.
     """
 
     _inference: Inference
-    _matrices: Mapping[str, Any]
-    _design: str
-    _source: Source | None
     _: KW_ONLY
-    _weighted: bool
     _learned: LearnedStage | None = None
-    _notes: tuple[str, ...] = ()
     n: int
     n_clusters: int | None
     n_dropped: int
     df: float
     correction: str
-    first_stage: "Fit | None"
+
+    @classmethod
+    def _of(cls, chain: Chain, learned: LearnedStage | None = None) -> "Fit":
+        return Fit(Inference.of(chain), _learned=learned, **chain.last.sizes)
 
     @property
     def params(self) -> pd.Series:
@@ -66,19 +66,49 @@ class Fit(Quantities):
 
     @property
     def beta(self) -> Any:
-        """β̂ as a pytree shaped like `beta_init`, nuisance parameters included."""
+        """β̂ as a pytree shaped like its start, nuisance parameters included."""
         return self._inference.layout.unflatten(np.array(self._inference.value))
+
+    @property
+    def stages(self) -> Mapping[str, "Fit"]:
+        """A `Fit` for each stage, by name, whose "est" accounts for the stages that it depends on.
+
+        The stages of a `TwoStage` are "first" and "second".
+        """
+        return MappingProxyType(self._stages)
+
+    @property
+    def first_stage(self) -> "Fit | None":
+        """A `Fit` for θ, or None with one stage or a learned one. With more, use `stages`."""
+        return self._first_fit("first_stage")
 
     @property
     def theta(self) -> Any:
         """θ̂ as a pytree shaped like `theta_init`, or None with one stage."""
-        return self.first_stage and self.first_stage.beta
+        first = self._first_fit("theta")
+        return first and first.beta
 
     @property
     def n_first(self) -> int | None:
         """The rows that the first stage used, or None with one stage."""
-        first = self.first_stage or self._learned
+        first = self._first_fit("n_first") or self._learned
         return None if first is None else first.n
+
+    def given(self, *stages: str) -> "Fit":
+        """A `Fit` whose "est" takes these earlier stages as known, and accounts for the others.
+
+        Examples:
+            >>> import twostage_jax as ts
+            >>> fit = ts.Stages(
+            ...     a=ts.Known(1.0, 9.0),
+            ...     b=ts.Known(2.0, 16.0),
+            ...     total=ts.Stage(lambda obs, total, a, b: a + b - total, 0.0),
+            ... ).fit()
+            >>> print(fit.se().item(), fit.given("a").se().item())
+            5.0 4.0
+        """
+        chain = self._inference.chain.given(self._chosen("given()", stages) if stages else ())
+        return Fit(**self._parts | {"_inference": replace(self._inference, chain=chain)})
 
     def cov(self, variance: str | None = None) -> pd.DataFrame:
         """The covariance of the estimates."""
@@ -87,8 +117,7 @@ class Fit(Quantities):
 
     def se(self, variance: str | None = None) -> pd.Series:
         """Standard errors, by term; NaN for a term that one row or cluster alone determines."""
-        # Rounding can leave a variance of exactly zero slightly negative.
-        variances = np.abs(np.diag(self.cov(variance)))
+        variances = np.diag(self._inference.covariance(self._variance(variance)))
         return pd.Series(np.sqrt(variances), index=self._terms, name="se")
 
     def conf_int(
@@ -188,8 +217,9 @@ class Fit(Quantities):
 
         Args:
             e_or_function: A weight for each term, a mapping from term to weight, a matrix with a
-                row per contrast, the names of terms to select, or a JAX function of the pytree
-                `beta` or of `(beta, theta)`.
+                row per contrast, the names of terms to select, or a JAX function of `beta`.
+                It can index that as the pytree, or by the labels of its terms. A second argument
+                is θ; with several earlier stages, further arguments name the ones it needs.
             names: Labels for the new terms.
             ratios: Those of them to treat on the log scale and test against 1. By default that is
                 only a ratio which is selected by name.
@@ -200,23 +230,21 @@ class Fit(Quantities):
             >>> print(fit.se().item(), fit.contrast(jnp.log).se().item())
             0.5 0.25
         """
-        curved = callable(e_or_function)
-        method = contrasts.transformed if curved else contrasts.linear
-        changed, step = method(self._inference, e_or_function, as_labels("names", names))
+        method = delta.transformed if callable(e_or_function) else contrasts.linear
+        changed = method(self._inference, e_or_function, as_labels("names", names))
         changed = contrasts.with_ratios(changed, as_labels("ratios", ratios))
-        source = self._source and self._source.then(step, curved)
-        return Fit(**self._parts | {"_inference": changed, "_source": source})
+        return Fit(**self._parts | {"_inference": changed})
 
     def joint_cov(self) -> pd.DataFrame:
-        """The covariance of θ̂ and β̂ together, indexed by `stage` ("first", "second") and `term`."""
-        self._first("joint_cov")
-        inference = self._inference
-        assert inference.theta is not None
-        stages = {"first": inference.theta.layout.terms, "second": inference.layout.terms}
-        pairs = [(stage, term) for stage, terms in stages.items() for term in terms]
+        """The covariance of all the stages' terms together, indexed by `stage` and `term`."""
+        parts = {name: self.stages[name]._inference for name in self._earlier("joint_cov")}
+        inference, chain = self._inference, self._inference.chain
+        bases = [chain.basis_of(name)[list(part.layout.reported)] for name, part in parts.items()]
+        parts[chain.last.name] = inference
+        pairs = [(name, term) for name, part in parts.items() for term in part.layout.terms]
         index = pd.MultiIndex.from_tuples(pairs, names=["stage", "term"])
-        basis = np.vstack([inference.theta_basis, inference.reported_basis])
-        return pd.DataFrame(inference.covariance_of(basis, "est"), index, index)
+        cov = inference.covariance_of(np.vstack([*bases, inference.reported_basis]), "est")
+        return pd.DataFrame(cov, index, index)
 
     def wald_test(
         self, e_or_function: Any = None, *, null: Any = None, variance: str | None = None
@@ -238,25 +266,26 @@ class Fit(Quantities):
 
         There is a row for each row of the data, or each cluster, and the sum of their outer
         products is `cov(variance)`. With `frequencies` it is the influence of one repeat. With
-        independent samples the index has a first level `stage`, "second" or "first".
+        independent samples the index has a first level: `stage` for a `TwoStage`, and otherwise
+        `sample`. A `Known` stage has a row for each principal direction of its errors.
         """
-        return influence_table(self._rows("influence"), self._inference, self._variance(variance))
+        return influence_table(self._inference, self._variance(variance))
 
     @own_settings()
     def bootstrap(self, replicates: int = 1000, seed: int = 0) -> Bootstrap:
-        """Refit both stages to resamples of the rows, or of whole clusters.
+        """Refit every stage to resamples of the rows, or of whole clusters.
 
         Independent samples are resampled separately. A replicate depends only on the seed and its
-        number. Failed replicates are counted, with a warning. A learned first stage is held fixed.
+        number. Failed replicates are counted, with a warning. A learned first stage is held fixed,
+        and a `Known` one is drawn from a normal distribution.
         """
         sizes = whole_number("replicates", replicates, 2), whole_number("seed", seed, 0)
-        reported = self._inference.layout.reported
-        estimates, status = resample(self._rows("bootstrap"), reported, *sizes)
+        estimates, status = resample(self._inference, *sizes)
         estimates[:, self._inference.unsupported("est")] = np.nan
         return Bootstrap(self.params, estimates, status)
 
     @own_settings()
-    def first_stage_test(self, variance: str | None = None) -> pd.DataFrame:
+    def first_stage_test(self, variance: str | None = None, *, stage: Any = None) -> pd.DataFrame:
         """Does the first stage matter? A test, for each term, that −eᵀQ0⁻¹Q1 = 0.
 
         `share` is the first stage's part of the variance, 1 − V_fix / V_est. `statistic` is the
@@ -268,17 +297,22 @@ class Fit(Quantities):
             variance: "est", the default, tests the condition at the true θ. "fix" tests it at θ̂.
                 That has more power when θ̂ is imprecise, and keeps its level if the term's limit
                 is the same for every θ, as for a randomised trial's treatment effect.
+            stage: The name of the earlier stage to test, or a list; by default all together. The
+                stages between follow it, and `share` compares with `given(stage)`.
         """
-        self._first("first_stage_test")
-        source = self._rows("first_stage_test")
-        return first_stage_table(source, self._inference, self._variance(variance), self.df)
+        held = self._chosen("first_stage_test", stage)
+        return first_stage_table(self._inference, held, self._variance(variance), self.df)
 
     @own_settings()
-    def sensitivity_summary(self, variance: str | None = None) -> pd.DataFrame:
-        """The `estimate` and `se` of each entry of `sensitivity`, by `term` and `first_term`."""
-        self._first("sensitivity_summary")
-        source = self._rows("sensitivity_summary")
-        return sensitivity_table(source, self._inference, self._variance(variance))
+    def sensitivity_summary(
+        self, variance: str | None = None, *, stage: Any = None
+    ) -> pd.DataFrame:
+        """The `estimate` and `se` of each entry of `sensitivity`, by `term` and `first_term`.
+
+        The arguments are as for `first_stage_test`.
+        """
+        held = self._chosen("sensitivity_summary", stage)
+        return sensitivity_table(self._inference, held, self._variance(variance))
 
     def plot(self, terms: Any = None, *, level: float = 0.95, ax: Any = None) -> Any:
         """A matplotlib figure of the fix and est intervals, side by side (extra `plot`).
@@ -288,21 +322,26 @@ class Fit(Quantities):
         """
         shown = self if terms is None else self.contrast(terms)
         note = f"V_fix is valid only for {self._learned.valid}." if self._learned else ""
-        variances = list(VARIANCES) if self.first_stage else [self._variance(None)]
+        variances = list(VARIANCES) if self._inference.chain.earlier else [self._variance(None)]
         return plot_intervals(
             shown.summary(level), variances, shown._inference.layout.ratios, level, note, ax
         )
 
-    def _rows(self, method: str) -> Source:
-        if self._source is None:
-            raise SpecError(
-                f"{method}() needs the data, which a pickled Fit leaves behind. Call it before "
-                "pickling, or fit again."
-            )
-        return self._source
+    @functools.cached_property
+    def _stages(self) -> dict[str, "Fit"]:
+        chain = self._inference.chain
+        return {name: Fit._of(chain.up_to(name), self._learned) for name in chain.stages}
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_source": None}
+    def _first_fit(self, member: str) -> "Fit | None":
+        return self.stages[self._first(member).name] if self._inference.chain.earlier else None
+
+    def _chosen(self, member: str, stages: Any) -> list[str]:
+        """The earlier stages that are named, in order; or all of them for None."""
+        earlier = self._earlier(member)
+        names = earlier if stages is None else jax.tree.leaves(stages) or [stages]
+        for name in names:
+            check_among(member, name, earlier, "earlier stage")
+        return [name for name in earlier if name in names]
 
     def __copy__(self) -> "Fit":
         return self

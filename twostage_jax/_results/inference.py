@@ -1,65 +1,39 @@
-"""Estimates with their covariances."""
+"""A fit's terms with their covariances."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from twostage_jax._core.sandwich import SecondStage
+from twostage_jax._compile.sums import from_basis
 from twostage_jax._layout import Layout
-from twostage_jax._solve.root import Stage, from_basis
+from twostage_jax._results.chain import Chain
 
-
-class Lone(NamedTuple):
-    """The errors that one row or cluster alone determines, which the sandwich cannot see.
-
-    Each column of `directions` is one such error, at a rough guess of its size. `fixed_effects` is
-    True if there are no more clusters than parameters.
-    """
-
-    directions: np.ndarray
-    fixed_effects: bool
+Step = Callable[[Any, Mapping[str, Any]], Any]
+"""A contrast, as a JAX function of the flat terms before it and of each stage's flat parameter."""
 
 
 @dataclass(frozen=True, eq=False)
 class Inference:
-    """A flat estimate whose errors are `basis` times errors with the covariances given here.
+    """A flat estimate whose errors are `basis` times the errors of the `chain`.
 
-    Those are the errors of β̂ and then of θ̂, each in its stage's basis, and `sensitivity` is their
-    derivative in θ. A contrast only changes `basis`: multiplying out first would lose digits when
-    terms are nearly collinear.
+    It is the last stage's parameter after the contrasts in `steps`, and is `curved` if any is a
+    function. A contrast only changes `basis`: multiplying out first would lose digits when terms
+    are nearly collinear. `steps` is None in a pickle of a contrast.
     """
 
     value: Any
     layout: Layout
     basis: Any
-    cov_fix: Any
-    cov_est: Any
-    lone: Lone
-    sensitivity: Any = None
-    theta: "Inference | None" = None
+    chain: Chain
+    steps: tuple[Step, ...] | None = ()
+    curved: bool = False
 
     @classmethod
-    def of_one_stage(cls, stage: Stage, layout: Layout, lone: Lone) -> "Inference":
-        value, basis, cov, _ = stage.estimate
-        return cls(value, layout, basis, cov, cov, lone)
-
-    @classmethod
-    def of_two_stages(
-        cls, first: Stage, theta: "Inference", second: SecondStage, layout: Layout, lone: Lone
-    ) -> "Inference":
-        beta, cross = second.stage.estimate, np.asarray(second.cov_with_theta)
-        return cls(
-            beta.value,
-            layout,
-            np.hstack([beta.basis, np.zeros_like(cross)]),
-            block_diag(beta.cov, np.zeros_like(theta.cov_est)),
-            np.block([[second.cov_est, cross], [cross.T, theta.cov_est]]),
-            lone._replace(directions=block_diag(lone.directions, theta.lone.directions)),
-            np.vstack([second.sensitivity, first.point.linear.basis.inverse]),
-            theta,
-        )
+    def of(cls, chain: Chain) -> "Inference":
+        return cls(chain.last.value, chain.last.layout, chain.basis_of(chain.last.name), chain)
 
     @property
     def reported(self) -> np.ndarray:
@@ -69,21 +43,8 @@ class Inference:
     def reported_basis(self) -> np.ndarray:
         return self.basis[list(self.layout.reported)]
 
-    @property
-    def theta_basis(self) -> np.ndarray:
-        """What `basis` would be for θ̂; it has no rows with one stage."""
-        own = np.zeros((0, 0)) if self.theta is None else self.theta.basis
-        return np.pad(own, ((0, 0), (self.basis.shape[1] - len(own), 0)))
-
-    @property
-    def along_theta(self) -> np.ndarray:
-        """How all the errors follow the errors of θ̂."""
-        assert self.theta is not None
-        size = len(self.theta.basis)
-        return np.vstack([self.sensitivity[:-size] @ self.theta.basis, np.eye(size)])
-
     def errors(self, variance: str) -> Any:
-        return self.cov_fix if variance == "fix" else self.cov_est
+        return self.chain.cov_fix if variance == "fix" else self.chain.cov
 
     def covariance(self, variance: str) -> Any:
         return self.covariance_of(self.reported_basis, variance)
@@ -96,21 +57,22 @@ class Inference:
         )
 
     def missing_variance(self, variance: str, basis: np.ndarray | None = None) -> np.ndarray:
-        """A guess at what each reported term's variance lacks, because some errors are `lone`."""
-        basis, lone = self.reported_basis if basis is None else basis, self.lone.directions
-        if variance == "fix" and self.theta is not None:
-            lone = lone[:, ~lone[-len(self.theta.basis) :].any(axis=0)]
+        """A guess at what each reported term's variance lacks, because some errors are lone."""
+        basis, last = self.reported_basis if basis is None else basis, self.chain.last
+        lone = block_diag(*(stage.lone for stage in self.chain.stages.values()))
+        if variance == "fix":
+            lone = lone[:, lone.shape[1] - last.lone.shape[1] :]
         moves = basis @ lone
         return np.sum(moves**2, axis=1, where=np.abs(moves) > 1e-6 * np.abs(basis) @ np.abs(lone))
 
     def unsupported(self, variance: str, basis: np.ndarray | None = None) -> np.ndarray:
         """True for each term that lacks most of its variance; with fixed effects, any of it."""
-        basis = self.reported_basis if basis is None else basis
-        if not self.lone.directions.size:
+        basis, last = self.reported_basis if basis is None else basis, self.chain.last
+        if not any(stage.lone.size for stage in self.chain.stages.values()):
             return np.zeros(len(basis), bool)
-        measured = np.abs(np.sum(basis @ self.cov_est * basis, axis=1))
-        limit = 1e-10 if self.lone.fixed_effects else 1
-        return self.missing_variance(variance, basis) > limit * measured
+        measured = np.abs(np.sum(basis @ self.chain.cov * basis, axis=1))
+        fixed_effects = last.lone.size and (last.sizes["n_clusters"] or np.inf) <= len(last.lone)
+        return self.missing_variance(variance, basis) > (1e-10 if fixed_effects else 1) * measured
 
     def factor(self, variance: str) -> np.ndarray:
         """A matrix F with FFᵀ the covariance, which keeps the digits that the product loses.
@@ -120,8 +82,22 @@ class Inference:
         supported = ~self.unsupported(variance)[:, None]
         return supported * self.reported_basis @ square_root(self.errors(variance))
 
-    def changed(self, value: Any, layout: Layout, basis: Any) -> "Inference":
-        return replace(self, value=value, layout=layout, basis=basis)
+    def then(self, step: Step, value: Any, layout: Layout, basis: Any) -> "Inference":
+        """After one more contrast."""
+        steps = None if self.steps is None else (*self.steps, step)
+        return replace(self, value=value, layout=layout, basis=basis, steps=steps)
+
+    def terms(self, solved: Mapping[str, Any]) -> Any:
+        """`value` as a JAX function of the parameters that the stages were solved for."""
+        assert self.steps is not None
+        values = {name: stage.restated(solved[name]) for name, stage in self.chain.stages.items()}
+        flat = values[self.chain.last.name]
+        for step in self.steps:
+            flat = step(flat, values)
+        return flat
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"steps": None if self.steps else self.steps}
 
 
 def square_root(cov: np.ndarray) -> np.ndarray:

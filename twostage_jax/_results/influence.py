@@ -1,37 +1,42 @@
 """Each unit's influence on the reported terms, as a table."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from jax import Array
 
 from twostage_jax._compile.compiled import call_compiled
-from twostage_jax._core.influence import influence_on
-from twostage_jax._core.stage import StageInput
-from twostage_jax._results.inference import Inference
-from twostage_jax._results.source import Source, StageSource
-from twostage_jax._solve.root import Stage
+from twostage_jax._core.scores import own_influence
+from twostage_jax._core.stage import Bound
+from twostage_jax._layout import FIRST_SAMPLE, MAIN
+from twostage_jax._results.inference import Inference, square_root
+from twostage_jax._solve.restarts import Root
 
 
-def influence_table(source: Source, inference: Inference, variance: str) -> pd.DataFrame:
-    terms = pd.Index(inference.layout.terms, name="term")
+def influence_table(inference: Inference, variance: str) -> pd.DataFrame:
+    chain, terms = inference.chain, pd.Index(inference.layout.terms, name="term")
+    weights = inference.reported_basis @ chain.response(chain.earlier * (variance == "fix"))
+    tables: dict[str, pd.DataFrame] = {}
+    for stage in reversed([*chain.stages.values()]):
+        given, to_terms = stage.engine_input("influence"), weights[:, chain.spans[stage.name]].T
+        if not isinstance(given, Bound):
+            if stage.name not in chain.known or stage is chain.last:
+                values = square_root(given.cov).T @ to_terms
+                name = stage.name + " (known)" * any(
+                    s.sample == stage.name for s in chain.stages.values()
+                )
+                tables[name] = pd.DataFrame(values, columns=terms)
+        elif stage.units is not None:
+            own = call_compiled(_own_values, given, stage.estimate.root, chain.theta_of(stage))
+            values = np.asarray(own)[: len(stage.units)] @ to_terms
+            values += tables[given.sample].to_numpy() if given.sample in tables else 0
+            tables[given.sample] = pd.DataFrame(values, stage.units, terms)
+    if len(tables) == 1:
+        return next(iter(tables.values()))
+    parts = {name: table.set_axis(table.index.to_flat_index()) for name, table in tables.items()}
+    if list(chain.stages) == ["first", "second"] and list(parts) == [MAIN, FIRST_SAMPLE]:
+        return pd.concat(parts.values(), keys=["second", "first"], names=["stage", "unit"])
+    return pd.concat(parts, names=["sample", "unit"])
 
-    def part(stage: StageSource, theta: Any, to_terms: np.ndarray) -> pd.DataFrame:
-        values = np.asarray(call_compiled(_influences, stage.input, stage.solved, theta))
-        own = to_terms[:, : values.shape[1]]
-        return pd.DataFrame(values[: len(stage.units)] @ own.T, stage.units, terms)
 
-    second = part(source.stages[-1], source.theta, inference.reported_basis)
-    if inference.theta is None:
-        return second
-    transfer = inference.reported_basis @ inference.along_theta
-    first = part(source.stages[0], np.zeros(0), transfer * (variance == "est"))
-    if source.shared:
-        return second + first.to_numpy()
-    parts = [table.set_axis(table.index.to_flat_index()) for table in (second, first)]
-    return pd.concat(parts, keys=["second", "first"], names=["stage", "unit"])
-
-
-def _influences(given: StageInput, stage: Stage, theta: Array) -> Array:
-    return influence_on(stage, given, given.equations().given(theta))[0].values()
+def _own_values(stage: Bound, root: Root, theta: Array) -> Array:
+    return own_influence(stage, stage.equations(theta), root)[0].on(stage.sample).values()

@@ -7,11 +7,15 @@ import pandas as pd
 
 @dataclass(frozen=True)
 class LearnedStage:
-    """`n` is None if it was learned elsewhere. `valid` says which terms V_fix is valid for."""
+    """`n` is None if it was learned elsewhere. `valid` says which terms V_fix is valid for.
+
+    `source` describes the stage in the heading of a printout.
+    """
 
     n: int | None
     n_dropped: int = 0
     valid: str = "terms whose limit does not depend on what was learned"
+    source: str = "learned first stage"
 
     @property
     def note(self) -> str:

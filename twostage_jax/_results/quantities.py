@@ -1,12 +1,13 @@
 """The members of a `Fit` that are the paper's quantities, as NumPy arrays on its scale."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from twostage_jax._errors import SpecError
+from twostage_jax._errors import SpecError, listing
 from twostage_jax._options import check_choice
+from twostage_jax._results.change import Change
+from twostage_jax._results.fitted import Fitted
 from twostage_jax._results.inference import Inference
 from twostage_jax._results.intervals import VARIANCES
 from twostage_jax._results.learned import LearnedStage
@@ -16,78 +17,127 @@ class Quantities:
     """With a sampling design, means are weighted, and Ω and Q3 are the meats that it calls for."""
 
     _inference: Inference
-    _matrices: Mapping[str, Any]
     _learned: LearnedStage | None
-    n: int
-    first_stage: "Quantities | None"
 
     @property
     def sensitivity(self) -> np.ndarray:
-        """∂β̂/∂θᵀ = −Q0⁻¹Q1: a row per term, and a column per term of `first_stage`."""
-        self._first("sensitivity")
-        return self._inference.reported_basis @ self._inference.sensitivity
+        """∂β̂/∂θᵀ = −Q0⁻¹Q1: a row per term, and a column per parameter of the earlier stages."""
+        chain, columns = self._inference.chain, []
+        slopes = chain.slopes(self._earlier("sensitivity"))
+        for name in chain.earlier:
+            stage, own = chain.stages[name], slopes[:, chain.spans[name]]
+            if stage.change is not None:
+                own = _without_rounding(own, stage.estimate.Q0) @ stage.change.inverse
+            columns.append(own)
+        return self._inference.reported_basis @ np.hstack(columns)
 
     @property
     def Q0(self) -> np.ndarray:
         """The mean of ∂ψ/∂βᵀ, over all of β."""
-        return np.array(self._matrices["Q0"])
+        return _jacobian(self._inference.chain.last, "Q0")
 
     @property
     def Q1(self) -> np.ndarray:
         """The mean of ∂ψ/∂θᵀ."""
-        self._first("Q1")
-        return np.array(self._matrices["Q1"])
+        first, last = self._first("Q1"), self._inference.chain.last
+        if not last.inputs:
+            return np.zeros((len(last.value), len(first.value)))
+        return _change(last).equations @ last.estimate.Q1 @ _change(first).inverse
 
     @property
     def Q2(self) -> np.ndarray:
         """The mean of ∂φ/∂θᵀ."""
-        return self._first("Q2").Q0
+        return _jacobian(self._first("Q2"), "Q2")
 
     @property
     def Q3(self) -> np.ndarray:
         """The mean of φφᵀ."""
-        return self._first("Q3").Omega
+        return _meat(self._first("Q3"), "Q3")
 
     @property
     def Omega(self) -> np.ndarray:
         """The mean of ψψᵀ."""
-        return np.array(self._matrices["Omega"])
+        return _meat(self._inference.chain.last, "Omega")
 
     @property
     def V_theta(self) -> np.ndarray:
         """Q2⁻¹ Q3 Q2⁻ᵀ: `n_first` times the covariance of θ̂."""
-        return self._first("V_theta").V_fix
+        first = self._first("V_theta")
+        alone = Inference.of(self._inference.chain.up_to(first.name))
+        return _rows(first, "V_theta") * alone.covariance("fix")
 
     @property
     def V_fix(self) -> np.ndarray:
         """Q0⁻¹ Ω Q0⁻ᵀ, for the reported terms."""
-        return self.n * self._inference.covariance("fix")
+        return _rows(self._inference.chain.last, "V_fix") * self._inference.covariance("fix")
 
     @property
     def V_est(self) -> np.ndarray:
         """V_fix + κ Q0⁻¹ Q1 V_θ Q1ᵀ Q0⁻ᵀ, plus the covariance between stages that share rows."""
-        return self.n * self._inference.covariance(self._variance("est"))
+        cov = self._inference.covariance(self._variance("est"))
+        return _rows(self._inference.chain.last, "V_est") * cov
 
     @property
     def kappa(self) -> float:
         """κ = n / n_first."""
-        return self.n / self._first("kappa").n
+        first = self._first("kappa")
+        return _rows(self._inference.chain.last, "kappa") / _rows(first, "kappa")
 
     def _variance(self, variance: str | None) -> str:
         if variance is None:
             return "est" if self._learned is None else "fix"
         check_choice("variance", variance, VARIANCES)
         if variance == "est" and self._learned is not None:
-            raise _NoFirstStage(self._learned.note)
+            raise _Absent(self._learned.note)
         return variance
 
-    def _first(self, member: str) -> "Quantities":
+    def _earlier(self, member: str) -> list[str]:
+        """The names of the earlier stages, which `member` needs at least one of."""
         if self._learned is not None:
-            raise _NoFirstStage(f"This fit has no {member}. {self._learned.note}")
-        if self.first_stage is None:
-            raise _NoFirstStage(f"This fit has a single stage, so it has no {member}.")
-        return self.first_stage
+            raise _Absent(f"This fit has no {member}. {self._learned.note}")
+        if not (names := self._inference.chain.earlier):
+            raise _Absent(f"This fit has a single stage, so it has no {member}.")
+        return names
+
+    def _first(self, member: str) -> Fitted:
+        """The earlier stage, which `member` needs exactly one of."""
+        name, *others = names = self._earlier(member)
+        if others:
+            raise _Absent(
+                f"This fit has {len(names)} earlier stages ({listing(names)}), so it has no single "
+                f"{member}. Use fit.stages[{name!r}], which is a Fit for that stage."
+            )
+        return self._inference.chain.stages[name]
 
 
-class _NoFirstStage(SpecError, AttributeError):
+class _Absent(SpecError, AttributeError):
     """Also an AttributeError, so that `hasattr` and editors' inspection work."""
+
+
+def _rows(stage: Fitted, member: str) -> Any:
+    if stage.sizes["n"] is None:
+        raise _Absent(
+            f"There is no {member}, because the stage {stage.name!r} has no rows here. Its "
+            f"covariance is fit.stages[{stage.name!r}].cov()."
+        )
+    return stage.sizes["n"]
+
+
+def _change(stage: Fitted) -> Change:
+    return stage.change or Change.none(len(stage.value))
+
+
+def _jacobian(stage: Fitted, member: str) -> np.ndarray:
+    _rows(stage, member)
+    return _change(stage).equations @ stage.estimate.Q0 @ _change(stage).inverse
+
+
+def _meat(stage: Fitted, member: str) -> np.ndarray:
+    _rows(stage, member)
+    return _change(stage).equations @ stage.estimate.Omega @ _change(stage).equations.T
+
+
+def _without_rounding(slopes: np.ndarray, q2: np.ndarray | None) -> np.ndarray:
+    """Set to zero the entries that are only rounding error, which a change of θ would magnify."""
+    size = np.abs(slopes) / (1.0 if q2 is None else np.sqrt(np.abs(np.diag(q2))))
+    return np.where(size < 1e-13 * size.max(axis=1, keepdims=True), 0.0, slopes)

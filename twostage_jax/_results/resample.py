@@ -1,6 +1,6 @@
 """Draw bootstrap samples of a fit's units, and refit them in compiled batches on all cores."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
@@ -10,47 +10,91 @@ import numpy as np
 
 from twostage_jax._compile.batches import available_cores, chunk_size, safe_chunk
 from twostage_jax._compile.compiled import call_compiled
-from twostage_jax._core.resampling import refit
-from twostage_jax._core.stage import StageInput
-from twostage_jax._errors import SolveError, warn
+from twostage_jax._core.sampling import Resample
+from twostage_jax._core.sandwich import estimate_stages
+from twostage_jax._core.stage import Bound, Supplied
+from twostage_jax._errors import SolveError, SpecError, warn
 from twostage_jax._results.bootstrap import failures
-from twostage_jax._results.source import Source
-from twostage_jax._solve.status import Status
+from twostage_jax._results.fitted import Fitted
+from twostage_jax._results.inference import Inference, square_root
+from twostage_jax._solve.restarts import find_root
+from twostage_jax._solve.status import Status, nan_if_failed
 
 _TRACE = 1e-8
 
 
-def resample(
-    source: Source, reported: Sequence[int], replicates: int, seed: int
-) -> tuple[np.ndarray, np.ndarray]:
+def resample(inference: Inference, replicates: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """The reported terms and the status of each replicate."""
-    stages = [replace(s.input, start=s.solved.estimate.value) for s in source.stages]
-    samples = [stages] if source.shared else [[stage] for stage in stages]
-    draws = [_resampler(sample) for sample in samples]
-    numbers = max(stage.size * stage.start.size for stage in stages)
-    chunk = safe_chunk(chunk_size(numbers, most_on_cpu=32), max(s.start.size for s in stages))
+    stages = [_restarted(stage) for stage in inference.chain.stages.values()]
+    bound = [stage for stage in stages if isinstance(stage, Bound)]
+    if not bound:
+        raise SpecError("This stage was estimated elsewhere, so it has no rows to resample.")
+    # Each independent source of error has a stream of random numbers, in the order of the stages.
+    sources: dict[Hashable, list[Any]] = {}
+    for stage in stages:
+        sources.setdefault(stage.sample if isinstance(stage, Bound) else (stage.name,), []).append(
+            stage
+        )
+    draws = [_resampler(s) if isinstance(s[0], Bound) else _normal(*s) for s in sources.values()]
+    numbers = max(stage.size * stage.start.size for stage in bound)
+    chunk = safe_chunk(chunk_size(numbers, most_on_cpu=32), max(s.start.size for s in bound))
     on_device = jax.device_put(stages)
 
     def batch(start: int) -> Any:
-        factors = []
-        for stream, (sample, draw) in enumerate(zip(samples, draws, strict=True)):
+        drawn: dict[str, np.ndarray] = {}
+        for stream, (sharing, draw) in enumerate(zip(sources.values(), draws, strict=True)):
             generators = (np.random.default_rng([seed, stream, start + i]) for i in range(chunk))
-            factors += [np.array([draw(rng) for rng in generators])] * len(sample)
-        return jax.device_get(call_compiled(refit, on_device, factors))
+            values = np.array([draw(rng) for rng in generators])
+            drawn |= {stage.name: values for stage in sharing}
+        return jax.device_get(call_compiled(refit, on_device, drawn))
 
     batches = [batch(0)]  # alone, so that it compiles once
     with ThreadPoolExecutor(available_cores()) as pool:
         batches += pool.map(batch, range(chunk, replicates, chunk))
     values, status = jax.tree.map(lambda *parts: np.concatenate(parts)[:replicates], *batches)
-    theta = values[0] if len(values) == 2 else np.zeros((replicates, 0))
-    estimates = np.asarray(jax.vmap(source.terms)(values[-1], theta))[:, list(reported)]
+    estimates = np.asarray(jax.vmap(inference.terms)(values))[:, list(inference.layout.reported)]
     undefined = (status == 0) & ~np.isfinite(estimates).all(axis=1)
     status = np.where(undefined, Status.NON_FINITE, status).astype(np.int8)
     _report_failures(status)
     return np.where(status[:, None] == 0, estimates, np.nan), status
 
 
-def _resampler(stages: Sequence[StageInput]) -> Callable[[np.random.Generator], np.ndarray]:
+def refit(stages: Sequence[Bound | Supplied], drawn: Mapping[str, Any]) -> Any:
+    """Each stage's estimates, and the status, for each replicate on axis 0 of `drawn`.
+
+    That has factors for the weights of a bound stage's rows, and the value of a supplied stage.
+    """
+
+    def redrawn(stage: Bound | Supplied, new: Any) -> Bound | Supplied:
+        if isinstance(stage, Supplied):
+            return replace(stage, value=new)
+        design = stage.sampling
+        return replace(stage, sampling=Resample(design.weights, design.frequencies, factors=new))
+
+    def replicate(drawn: Mapping[str, Any]) -> Any:
+        estimates, _ = estimate_stages(find_root, [redrawn(s, drawn[s.name]) for s in stages])
+        status = estimates[stages[-1].name].status
+        return {name: nan_if_failed(e.value, status) for name, e in estimates.items()}, status
+
+    return jax.vmap(replicate)(drawn)
+
+
+def _restarted(fitted: Fitted) -> Bound | Supplied:
+    """The stage, to start at its estimate and with nothing to do for a variance."""
+    stage = fitted.engine_input("bootstrap")
+    if isinstance(stage, Supplied):
+        return stage
+    # The fit itself has been searched for jumps, over the range that replicates cover.
+    function = replace(stage.function, piecewise=False)
+    return replace(stage, function=function, start=fitted.estimate.value, correction="HC0")
+
+
+def _normal(stage: Supplied) -> Callable[[np.random.Generator], np.ndarray]:
+    factor = stage.basis @ square_root(stage.cov)
+    return lambda rng: stage.value + factor @ rng.standard_normal(len(factor))
+
+
+def _resampler(stages: Sequence[Bound]) -> Callable[[np.random.Generator], np.ndarray]:
     """How often each row of one sample is drawn, over how often the sample holds it.
 
     Only units that some stage uses are drawn, as many as there are.

@@ -1,4 +1,4 @@
-"""The unlabelled result of `TwoStage.solve`."""
+"""The unlabelled result of `solve`."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,14 +9,15 @@ import jax
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """A pytree of JAX arrays. What failed is NaN: θ is kept if only the second stage failed.
+    """A pytree of JAX arrays. What failed is NaN: the stages before a failure are kept.
 
     Attributes:
-        beta: β̂, shaped like `beta_init`.
-        theta: θ̂, shaped like `theta_init`.
+        beta: β̂, shaped like the last stage's start.
+        theta: θ̂, shaped like `theta_init`; None unless there is exactly one earlier stage.
         cov_fix: The covariance V_fix / n of all of β̂, in flat order, with θ taken as known.
         cov_est: The covariance V_est / n, with θ estimated.
         status: 0 for success, or another `Status`.
+        stages: For a `Stage` or `Stages`, each stage's estimate by name. Otherwise None.
     """
 
     beta: Any
@@ -24,3 +25,4 @@ class Solution:
     cov_fix: jax.Array
     cov_est: jax.Array
     status: jax.Array
+    stages: dict[str, Any] | None = None

@@ -70,7 +70,7 @@ def named_columns(
             raise SpecError(f"{name} must take a random key first, as in {name}(key, n).")
         parameters = parameters[1:]
     parameters = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-    named = [p.name for p in parameters if p.name in grid.table]
+    named = [p.name for p in parameters if p.name in grid.table or (takes_key and p.name == "n")]
     if clash := [key for key in getattr(function, "keywords", None) or () if key in named]:
         warn(
             f"{name} fixes {listing(clash)} with functools.partial, but the grid's column of that "

@@ -1,8 +1,15 @@
-"""Replicates' results, and keeping them in memory. Each cell's are filed under a number."""
+"""Replicates' results, and keeping them in memory. Each cell's are filed under a number.
 
+A replicate's results are one vector, which ends with its status: each array costs compile time.
+"""
+
+import functools
+import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 NOT_RUN = -1
@@ -12,41 +19,64 @@ REPLICATES_PER_BLOCK = 2**16
 _VALUES_PER_READ = 2**22
 
 
+def pack(results: Any) -> jax.Array:
+    """A replicate's `Outcomes`, or a stage that it supplies to a later program, as a vector."""
+    return jnp.hstack([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(results)])
+
+
+def unpack(vectors: Any, like: Any) -> Any:
+    """The reverse, on the last axis. `like` is a pytree of the shapes and types."""
+    start, leaves = 0, []
+    for leaf in jax.tree.leaves(like):
+        stop = start + math.prod(leaf.shape)
+        part = vectors[..., start:stop].reshape(vectors.shape[:-1] + leaf.shape)
+        leaves.append(part if part.dtype == leaf.dtype else part.astype(leaf.dtype))
+        start = stop
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+
+def width_of(like: Any) -> int:
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(like))
+
+
 class Outcomes(NamedTuple):
     """Results by replicate (axis 0) and reported term (axis 1). `df` is the default df."""
 
-    estimate: np.ndarray
-    se_fix: np.ndarray
-    se_est: np.ndarray
-    df: np.ndarray
-    status: np.ndarray
+    estimate: Any
+    se_fix: Any
+    se_est: Any
+    df: Any
+    status: Any
+
+    @classmethod
+    @functools.cache
+    def shapes(cls, terms: int) -> "Outcomes":
+        """Those of one replicate."""
+        by_term = [jax.ShapeDtypeStruct((terms,), np.float64)] * 3
+        return cls(*by_term, *(jax.ShapeDtypeStruct((), kind) for kind in (np.float64, np.int8)))
 
     @classmethod
     def of(cls, vectors: np.ndarray) -> "Outcomes":
-        """From a vector per replicate, on the last axis, with the fields in this order."""
-        estimate, se_fix, se_est = np.split(vectors[..., :-2], 3, axis=-1)
-        return cls(estimate, se_fix, se_est, vectors[..., -2], vectors[..., -1].astype(np.int8))
-
-
-def outcome_width(terms: int) -> int:
-    """The length of the vector that holds one replicate's `Outcomes`."""
-    return 3 * terms + 2
+        return unpack(vectors, cls.shapes((vectors.shape[-1] - 2) // 3))
 
 
 class Extent(NamedTuple):
     """How many replicates a cell has or should have, its terms, and which of them are ratios.
 
-    After a `learned` first stage there is no V_est.
+    After a `learned` first stage there is no V_est. `truth` is the user's, with NaN for the terms
+    that the job numbered `large_draw` has to give.
     """
 
     replicates: int
     terms: Sequence[str]
     ratios: Sequence[str]
     learned: bool
+    truth: Any = None
+    large_draw: int | None = None
 
     @property
     def width(self) -> int:
-        return outcome_width(len(self.terms))
+        return width_of(Outcomes.shapes(len(self.terms)))
 
     def blank(self, count: int) -> np.ndarray:
         return np.full((count, self.width), NOT_RUN, float)

@@ -1,46 +1,49 @@
-"""Trace each cell's draws, bound to the spec. Cells that differ only in numbers share a trace."""
+"""Split a spec into programs, and trace them for each cell.
 
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+A stage that reads no earlier one, and has a sample to itself, gets a program of its own. A grid
+then needs a program per trial size plus one per historical size, not one per pair, and cells can
+share that stage's estimates. The last program fits all the other stages. Cells that differ only in
+numbers share a trace.
+"""
+
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from twostage_jax._data.table import Table
+from twostage_jax._compile.traced import Traced, trace
+from twostage_jax._core.stage import Supplied
 from twostage_jax._errors import warn
-from twostage_jax._fitting.binding import Bound, bind
-from twostage_jax._fitting.learned import Learned, second_stage, training_data
-from twostage_jax._fitting.two_stage import TwoStage, bind_stages, stage_specs
-from twostage_jax._layout import Layout
-from twostage_jax._simulation.grid import Cell, Identity, identity
-from twostage_jax._simulation.program import (
-    Draw,
-    Program,
-    as_program,
-    changes_by_itself,
-    trace_draw,
-    with_training,
-)
+from twostage_jax._explain import check_indices
+from twostage_jax._fitting.known import Known
+from twostage_jax._fitting.learned import Learned, trained, training_data
+from twostage_jax._fitting.linking import Linker
+from twostage_jax._fitting.samples import sources_of
+from twostage_jax._fitting.stages import Definition
+from twostage_jax._fitting.two_stage import FIRST
+from twostage_jax._layout import FIRST_SAMPLE, MAIN, Labels
+from twostage_jax._results.inference import square_root
+from twostage_jax._simulation.draws import Draw, changes_by_itself, trace_draws, traced_columns
+from twostage_jax._simulation.grid import Cell, identity
+from twostage_jax._simulation.keys import TRAINING, any_keys
+from twostage_jax._simulation.outcomes import Extent
+from twostage_jax._simulation.program import Call, as_program
+from twostage_jax._simulation.sweep import supplied_shapes
 
 
-class Call(NamedTuple):
-    """A program with one cell's numbers. Calls with the same `identity` give the same results."""
+class Job(NamedTuple):
+    """A cell to simulate; or, if `large`, a draw for true values, whose blocks are its replicates.
 
-    program: Program
-    values: tuple[float, ...]
-    identity: Identity
-    rows: int
+    The last of its `calls` gives the results, from those of the others.
+    """
 
-
-class Plan(NamedTuple):
-    """One cell: the independent first stage, if there is one, and the program that gives β̂."""
-
-    first: Call | None
-    second: Call
-
-    @property
-    def calls(self) -> list[Call]:
-        return [call for call in self if call is not None]
+    cell: Cell
+    calls: tuple[Call, ...]
+    extent: Extent
+    large: bool
 
     @property
     def digest(self) -> str:
@@ -50,34 +53,95 @@ class Plan(NamedTuple):
 
 @dataclass(frozen=True)
 class Planner:
-    """`traced` are the grid's columns that vary without recompiling."""
+    """Each sample has one of the `draws`, or is `known`. `traced` columns vary without recompiling.
 
-    spec: TwoStage | Learned
-    draw: Draw
-    first_draw: Draw | None
-    first_rows: str | None
-    second_rows: str | None
+    If the spec is `learned`, the `definition` has only its second stage.
+    """
+
+    definition: Definition
+    learned: Learned | None
+    draws: Mapping[str, Draw]
+    known: Mapping[str, Known]
     correction: str
     traced: frozenset[str]
     memo: dict[Hashable, Any]
 
-    @property
-    def draws(self) -> list[Draw]:
-        return [draw for draw in (self.first_draw, self.draw) if draw is not None]
+    def job(self, cell: Cell, replicates: int, large: bool = False) -> Job:
+        """In a `large` draw, no correction is worth its time, and a `Known` is the truth."""
+        earlier = list(self.definition)[:-1]
+        readers = Counter(role.sample for role in self.definition)
+        apart = [r for r in earlier if r.sample in self.draws and readers[r.sample] == 1]
+        apart = [role for role in apart if not role.inputs]
+        calls = [self._call(cell, large, {role: self.definition[role]}, None) for role in apart]
+        if self.learned and self.learned.train:
+            calls.append(self._call(cell, large, {}, None))
+        rest = {role: stage for role, stage in self.definition.items() if role not in apart}
+        supplied = tuple(supplied_shapes(call.program.stages[-1]) for call in calls)
+        calls.append(self._call(cell, large, rest, supplied))
+        layout = calls[-1].program.layout
+        extent = Extent(replicates, layout.terms, list(layout.ratios), self.learned is not None)
+        return Job(cell, tuple(calls), extent, large)
 
-    @property
-    def learned(self) -> bool:
-        return isinstance(self.spec, Learned)
+    def _call(
+        self, cell: Cell, large: bool, part: Definition, earlier: tuple[Supplied, ...] | None
+    ) -> Call:
+        """The call that fits `part`, or trains if that is empty. Only the last has `earlier`."""
+        samples = {role.sample for role in part} if part else {FIRST_SAMPLE}
+        draws = [draw for sample, draw in self.draws.items() if sample in samples]
+        depends_on = list(dict.fromkeys(name for draw in draws for name in draw.depends_on))
+        reads = traced_columns(draws, self.traced)
+        layouts = {stage.name: stage.layout for stage in earlier or ()}
+        published = [r.name for r in part if r.sample is None or r.sample in self.known]
+        correction, exact = "HC0" if large else self.correction, bool(large and published)
+        static = identity(cell, [name for name in depends_on if name not in reads])
+        key = (*part, static, reads, *layouts.values(), correction, exact)
+        if key not in self.memo:
+            streams = (*(d.sample for d in draws), *(f"Known {name}" for name in published))
+            streams = streams or (MAIN,)
+
+            def bind(tables: Mapping[str, Any], keys: Sequence[jax.Array]) -> Any:
+                linker = Linker(correction, self.memo, layouts=dict(layouts))
+                linker.link(part, sources_of(part, {**tables, **self.known}))
+                for name, key in zip(published, keys, strict=False):
+                    linker.stages[name] = _redrawn(linker.stages[name], None if exact else key)
+                return tuple(linker.stages.values())
+
+            if part:
+                prepared, stages = trace_draws(draws, cell, reads, len(streams), bind)
+            else:
+                prepared, stages = self._training(draws, cell, reads)
+            is_last = earlier is not None
+            self.memo[key] = as_program(
+                prepared, stages, streams, reads, earlier or (), is_last, self.learned is not None
+            )
+        values, rows = tuple(float(cell[name]) for name in reads), sum(cell[d.size] for d in draws)
+        return Call(self.memo[key], values, identity(cell, depends_on), max(rows, 1))
+
+    def _training(self, draws: list[Draw], cell: Cell, reads: Sequence[str]) -> tuple[Traced, Any]:
+        drawn, _ = trace_draws(draws, cell, reads, 1, lambda t, _: training_data(t[FIRST_SAMPLE]))
+
+        def prepare(keys: Sequence[jax.Array], *numbers: Any) -> tuple[Supplied]:
+            assert self.learned is not None
+            own_key = jax.random.fold_in(keys[0], TRAINING)
+            model, layout = trained(self.learned, own_key, drawn(keys, *numbers))
+            return (Supplied.of(model, None, Labels(FIRST, layout)),)  # a NaN fails the next stage
+
+        prepared, stages = trace(prepare, any_keys(1), *np.zeros(len(reads)))
+        check_indices("train", prepared)
+        return prepared, stages
 
     def warn_if_frozen(self, cells: Sequence[Cell]) -> None:
         """Warn of random numbers that do not come from the key, which a second trace would change.
 
         Call this after planning, since it moves the user's generator on.
         """
+        draws = list(self.draws.values())
         for cell in {self._variant(cell): cell for cell in reversed(cells)}.values():
             key = ("frozen", self._variant(cell))
             if key not in self.memo:
-                changed = (d for d in self.draws if changes_by_itself(d, *self._inputs(d, cell)))
+                changed = (
+                    d for d in draws if changes_by_itself(d, cell, traced_columns([d], self.traced))
+                )
                 self.memo[key] = next((draw.name for draw in changed), None)
             if name := self.memo[key]:
                 warn(
@@ -90,56 +154,14 @@ class Planner:
 
     def _variant(self, cell: Cell) -> Hashable:
         """Equal for cells whose draws take the same branches, unless those depend on a size."""
-        read = {name for draw in self.draws for name in draw.columns}
-        return identity(cell, sorted(read - self.traced - {"n", "n_first"}))
+        read = {name for draw in self.draws.values() for name in draw.columns}
+        sizes = {"n", *(draw.size for draw in self.draws.values())}
+        return identity(cell, sorted(read - self.traced - sizes))
 
-    def _inputs(self, draw: Draw, cell: Cell) -> tuple[int, dict[str, Any], dict[str, Any]]:
-        """The size of a draw, its plain arguments and its traced ones."""
-        rows, traced = cell[draw.size], self.traced
-        # Floats even if whole: JAX's integer 10**-1 is garbage, and 1 must not differ from 1.0.
-        values = {name: np.float64(cell[name]) for name in sorted(traced & {*draw.columns})}
-        static = {name: cell[name] for name in draw.columns if name not in traced}
-        if "n" in static:
-            static["n"] = rows
-        return rows, static, values
 
-    def plan(self, cell: Cell, large: bool = False) -> Plan:
-        """In a `large` draw for true values, no correction is worth its time."""
-        spec, correction = self.spec, "HC0" if large else self.correction
-
-        def first_of(table: Table) -> Table:
-            return table.where(self.first_rows, "first_rows")
-
-        def second_of(table: Table) -> Table:
-            return table.where(self.second_rows, "second_rows")
-
-        def call(draw: Draw, theta: Layout | None, bind_table: Callable[[Table], Any]) -> Call:
-            rows, static, values = self._inputs(draw, cell)
-            key = (draw.name, rows, identity(static, static), tuple(values), theta, correction)
-            if key not in self.memo:
-                prepared, stages = trace_draw(draw, rows, static, values, bind_table)
-                if isinstance(spec, Learned) and draw is self.first_draw:
-                    prepared, stages = with_training(spec, prepared, values)
-                reads = tuple(values)
-                self.memo[key] = as_program(prepared, stages, rows, reads, theta, self.learned)
-            numbers = tuple(values.values())
-            return Call(self.memo[key], numbers, identity(cell, draw.depends_on), rows)
-
-        def bind_both(table: Table) -> tuple[Bound, ...]:
-            return bind_stages((phi, psi), self.memo, first_of(table), second_of(table))
-
-        def bind_first(table: Table) -> Any:
-            if self.learned:
-                return training_data(table)
-            return (bind(phi, first_of(table), None, self.memo),)
-
-        if isinstance(spec, Learned):
-            psi = second_stage(spec, correction)
-        else:
-            phi, psi = stage_specs(spec, correction)
-            if self.first_draw is None:
-                return Plan(None, call(self.draw, None, bind_both))
-        first = None if self.first_draw is None else call(self.first_draw, None, bind_first)
-        theta = None if first is None else first.program.layout
-        second = call(self.draw, theta, lambda t: (bind(psi, second_of(t), theta, self.memo),))
-        return Plan(first, second)
+def _redrawn(stage: Any, key: jax.Array | None) -> Supplied:
+    """A `Known` as another study might have estimated it; without a key, as the truth."""
+    if key is None:
+        return replace(stage, cov=0 * stage.cov)
+    noise = square_root(stage.cov) @ jax.random.normal(key, stage.value.shape)
+    return replace(stage, value=stage.value + noise)

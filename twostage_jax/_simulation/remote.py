@@ -7,13 +7,11 @@ mode, before it opens them: otherwise the JAX arrays that they capture would loa
 import functools
 import pickle
 import threading
-from collections.abc import Sequence
 from concurrent.futures import Executor, Future
 from dataclasses import replace
 from typing import Any
 
 from twostage_jax._errors import SpecError, first_line
-from twostage_jax._simulation.grid import Cell
 from twostage_jax._simulation.outcomes import Piece
 from twostage_jax._simulation.plan import Planner
 from twostage_jax._simulation.tasks import Task, run_task
@@ -42,22 +40,24 @@ class Courier:
     def __init__(self, planner: Planner, seed: int) -> None:
         self._planner, self._seed = _packed(replace(planner, memo={})), seed
 
-    def submit(self, pool: Executor, task: Task, cells: Sequence[Cell]) -> Future[list[Piece]]:
-        order = (task._replace(plans=()), cells, [plan.digest for plan in task.plans])
-        return pool.submit(run_packed_task, self._planner, _packed(order), self._seed)
+    def submit(self, pool: Executor, task: Task) -> Future[list[Piece]]:
+        jobs = {number: (job.cell, job.large, job.digest) for number, job in task.jobs.items()}
+        return pool.submit(
+            run_packed_task, self._planner, _packed(jobs), task.replicates, self._seed
+        )
 
 
-def run_packed_task(planner: bytes, order: bytes, seed: int) -> list[Piece]:
-    task, cells, digests = pickle.loads(order)
+def run_packed_task(planner: bytes, packed: bytes, replicates: range, seed: int) -> list[Piece]:
+    sent = pickle.loads(packed)
     with _planning:
-        plans = [_unpacked(planner).plan(cell, task.large) for cell in cells]
-    if [plan.digest for plan in plans] != digests:
+        jobs = {n: _unpacked(planner).job(cell, 0, large) for n, (cell, large, _) in sent.items()}
+    if any(jobs[number].digest != digest for number, (*_, digest) in sent.items()):
         raise SpecError(
             "On a worker, the spec or a draw function computes something other than it does here. "
             "Give every worker the same code and the same versions of JAX and twostage_jax, and "
             "make fixed random values, such as a design matrix, outside the functions."
         )
-    return run_task(task._replace(plans=plans), seed)
+    return run_task(Task(jobs, replicates), seed)
 
 
 @functools.lru_cache(maxsize=2)

@@ -6,14 +6,14 @@ import jax
 
 from twostage_jax._compile.batches import available_cores, device_memory
 from twostage_jax._memory import check_memory, total_memory
-from twostage_jax._simulation.tasks import Job
+from twostage_jax._simulation.plan import Job
 
 _REMOTE_WORKERS = 64  # an executor does not say how many it has
 
 
 def working_memory(jobs: Iterable[Job]) -> tuple[int, int]:
     """The most bytes that one worker needs on one device, and the rows of the sample that does."""
-    calls = (call for job in jobs for call in job.plan.calls)
+    calls = (call for job in jobs for call in job.calls)
     return max((8 * c.program.numbers * c.program.sweep.chunk, c.rows) for c in calls)
 
 

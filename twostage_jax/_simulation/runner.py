@@ -10,10 +10,11 @@ from tqdm import tqdm
 
 from twostage_jax._simulation.calls import compile_program
 from twostage_jax._simulation.outcomes import Piece
-from twostage_jax._simulation.plan import Call, Planner
+from twostage_jax._simulation.plan import Job, Planner
+from twostage_jax._simulation.program import Call
 from twostage_jax._simulation.remote import Courier
 from twostage_jax._simulation.schedule import groups, split
-from twostage_jax._simulation.tasks import Job, Task, run_task
+from twostage_jax._simulation.tasks import Task, run_task
 from twostage_jax._simulation.threads import Threads
 
 Submitted = Future[list[Piece]]
@@ -37,7 +38,7 @@ class Runner:
         title: str,
     ) -> None:
         """Run the `missing` replicates. `keep` gets what is new at least once a second."""
-        total = sum(job.replicates for job in jobs.values())
+        total = sum(job.extent.replicates for job in jobs.values())
         left = sum(len(replicates) for number in jobs for replicates in missing[number])
         shown = self.progress and bool(jobs)
         with ExitStack() as stack:
@@ -51,21 +52,19 @@ class Runner:
             )
             stack.enter_context(bar)
             pool = self.executor or stack.enter_context(Threads(self.workers))
-            submissions = self._submissions(pool, jobs, groups(jobs, missing))
+            submissions = self._submissions(pool, groups(jobs, missing))
             for pieces in stack.enter_context(closing(_results(submissions, 2 * self.workers))):
                 keep(pieces)
                 bar.update(sum(piece.vectors[..., 0].size for piece in pieces))
 
-    def _submissions(
-        self, pool: Executor, jobs: Mapping[int, Job], work: list[Task]
-    ) -> Iterator[Submitted]:
+    def _submissions(self, pool: Executor, work: list[Task]) -> Iterator[Submitted]:
         local = isinstance(pool, Threads | ThreadPoolExecutor)
         courier = None if local or not work else Courier(self.planner, self.seed)
         compiled: set[object] = set()
         for index, group in enumerate(work):
             # Compile ahead, or every thread would wait for the one that compiles the next program.
             for coming in work[index : index + self.workers] if local else ():
-                for call in (call for plan in coming.plans for call in plan.calls):
+                for call in (call for job in coming.jobs.values() for call in job.calls):
                     if call.program.key not in compiled:
                         compiled.add(call.program.key)
                         yield pool.submit(_compile, call)
@@ -75,7 +74,7 @@ class Runner:
                 if courier is None:
                     yield pool.submit(run_task, task, self.seed)
                 else:
-                    yield courier.submit(pool, task, [jobs[n].cell for n in task.numbers])
+                    yield courier.submit(pool, task)
 
 
 def _compile(call: Call) -> list[Piece]:

@@ -5,10 +5,11 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 
 from twostage_jax._compile.batches import power_of_two, scaled_for_device
 from twostage_jax._compile.compiled import CAPACITY
-from twostage_jax._simulation.outcomes import outcome_width
-from twostage_jax._simulation.tasks import Job, Task
+from twostage_jax._simulation.outcomes import width_of
+from twostage_jax._simulation.plan import Job
+from twostage_jax._simulation.tasks import Task
 
-SECOND_STAGES_AT_ONCE = CAPACITY // 3
+LAST_PROGRAMS_AT_ONCE = CAPACITY // 3
 _CELLS_PER_TASK = 256
 _ROWS_PER_TASK = 2**26  # a few seconds on a core
 _VALUES_PER_TASK = 2**22
@@ -19,22 +20,23 @@ def groups(jobs: Mapping[int, Job], missing: Mapping[int, Sequence[range]]) -> l
     order: dict[Hashable, int] = {}
     members: dict[tuple[int, Hashable, bool, range], list[int]] = defaultdict(list)
     for number, job in jobs.items():
-        window = order.setdefault(job.plan.second.program.key, len(order)) // SECOND_STAGES_AT_ONCE
+        window = order.setdefault(job.calls[-1].program.key, len(order)) // LAST_PROGRAMS_AT_ONCE
         for replicates in missing[number]:
-            members[window, job.plan.calls[0].program.key, job.large, replicates].append(number)
+            members[window, job.calls[0].program.key, job.large, replicates].append(number)
 
     found = []
-    for (*_, large, replicates), numbers in sorted(members.items(), key=lambda item: item[0][0]):
+    for (*_, replicates), numbers in sorted(members.items(), key=lambda item: item[0][0]):
         sharing: dict[Hashable, list[int]] = defaultdict(list)
         for number in numbers:
-            sharing[jobs[number].plan.calls[0].identity].append(number)
-        numbers = [number for together in sharing.values() for number in together]
-        whole = Task(numbers, [jobs[number].plan for number in numbers], large, replicates)
+            sharing[jobs[number].calls[0].identity].append(number)
+        ordered = [(number, jobs[number]) for together in sharing.values() for number in together]
+        whole = Task(dict(ordered), replicates)
         # Few enough cells that the shortest task, of one chunk, is not too long.
-        most = len(numbers) * 4 * _longest(whole) // whole.chunk
+        most = len(ordered) * 4 * _longest(whole) // whole.chunk
         size = max(min(most, _CELLS_PER_TASK), 1)
-        for part in (slice(i, i + size) for i in range(0, len(numbers), size)):
-            found.append(whole._replace(numbers=numbers[part], plans=whole.plans[part]))
+        found += [
+            Task(dict(ordered[i : i + size]), replicates) for i in range(0, len(ordered), size)
+        ]
     return found
 
 
@@ -49,6 +51,6 @@ def split(group: Task, parts: int) -> Iterator[Task]:
 
 
 def _longest(task: Task) -> int:
-    programs = (plan.second.program for plan in task.plans)
-    values = sum(p.first_width + outcome_width(len(p.layout.reported)) for p in programs)
+    jobs = task.jobs.values()
+    values = sum(width_of(job.calls[-1].program.sweep.earlier) + job.extent.width for job in jobs)
     return max(min(scaled_for_device(_ROWS_PER_TASK) // task.rows, _VALUES_PER_TASK // values), 1)

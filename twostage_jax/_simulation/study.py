@@ -23,7 +23,7 @@ from twostage_jax._simulation.outcomes import (
 )
 from twostage_jax._simulation.plotting import plot_summary
 from twostage_jax._simulation.saved.directory import open_saved
-from twostage_jax._simulation.truth import Entry, completed_truths
+from twostage_jax._simulation.truth import completed_truths
 
 RESULT_COLUMNS = (
     *("replicate", "term", "estimate", "se_fix", "se_est", "status", "variance", "failed"),
@@ -41,7 +41,7 @@ class Study:
     def __init__(
         self,
         grid: pd.DataFrame,
-        entries: Sequence[Entry],
+        numbers: Sequence[int],
         extents: Mapping[int, Extent],
         store: Store,
         df: float | None,
@@ -49,9 +49,9 @@ class Study:
         if not isinstance(store, InMemory) and size_in_bytes(extents) <= HELD_IN_MEMORY:
             store = InMemory(extents, store)
         self._grid, self._store, self._df = grid, store, df
-        self._numbers = [entry.number for entry in entries]
+        self._numbers = list(numbers)
         self._extents = {number: extents[number] for number in self._numbers}
-        self._truths = completed_truths(grid, entries, extents, store)
+        self._truths = completed_truths(grid, numbers, extents, store)
 
     @classmethod
     def load(cls, directory: str | os.PathLike[str]) -> "Study":

@@ -1,54 +1,44 @@
-"""A task: consecutive replicates of some cells, which share first stages and draws if they can."""
+"""A task: consecutive replicates of some jobs, which share stages and draws if they can."""
 
+import functools
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from twostage_jax._compile.settings import own_settings
 from twostage_jax._simulation.calls import fit_replicates
-from twostage_jax._simulation.grid import Cell
-from twostage_jax._simulation.keys import REPLICATE_STREAMS, TRUTH_STREAMS, replicate_keys
-from twostage_jax._simulation.outcomes import Extent, Piece
-from twostage_jax._simulation.plan import Call, Plan
+from twostage_jax._simulation.keys import replicate_keys
+from twostage_jax._simulation.outcomes import Piece
+from twostage_jax._simulation.plan import Job
+from twostage_jax._simulation.program import Call, Program
 
 _ROWS_PER_TRAINED_ROW = 1000
 
 
-class Job(NamedTuple):
-    """A cell to simulate; or, if `large`, a draw for true values, whose blocks are `replicates`."""
-
-    cell: Cell
-    plan: Plan
-    replicates: int
-    large: bool
-
-    @property
-    def extent(self) -> Extent:
-        program = self.plan.second.program
-        terms, ratios = program.layout.terms, list(program.layout.ratios)
-        return Extent(self.replicates, terms, ratios, program.sweep.learned)
-
-
 class Task(NamedTuple):
-    """`numbers` say where each plan's results are filed."""
+    """Some replicates of `jobs`, each under the number that its results are filed by."""
 
-    numbers: Sequence[int]
-    plans: Sequence[Plan]
-    large: bool
+    jobs: Mapping[int, Job]
     replicates: range
 
     @property
     def chunk(self) -> int:
-        return max(call.program.sweep.chunk for plan in self.plans for call in plan.calls)
+        return max(call.program.sweep.chunk for job in self.jobs.values() for call in job.calls)
+
+    @property
+    def earlier(self) -> dict[Hashable, Call]:
+        """The distinct calls whose results the last ones take."""
+        return {_key(call): call for job in self.jobs.values() for call in job.calls[:-1]}
 
     @property
     def rows(self) -> int:
-        """How many rows one replicate of all the cells fits, or the equivalent in training."""
-        firsts = {plan.first.identity: plan.first.rows for plan in self.plans if plan.first}
-        cost = _ROWS_PER_TRAINED_ROW if self.plans[0].second.program.sweep.learned else 1
-        return cost * sum(firsts.values()) + sum(plan.second.rows for plan in self.plans)
+        """How many rows one replicate of all the jobs fits, or the equivalent in training."""
+        jobs = list(self.jobs.values())
+        cost = _ROWS_PER_TRAINED_ROW if jobs[0].extent.learned else 1
+        earlier = sum(call.rows for call in self.earlier.values())
+        return cost * earlier + sum(job.calls[-1].rows for job in jobs)
 
 
 @own_settings()
@@ -56,27 +46,32 @@ def run_task(task: Task, seed: int) -> list[Piece]:
     # From the start of a chunk, so that a replicate's place in it, and its rounding, never change.
     extra = task.replicates.start % task.chunk
     start, stop = task.replicates.start - extra, task.replicates.stop
-    streams = TRUTH_STREAMS if task.large else REPLICATE_STREAMS
-    keys, first_keys = (replicate_keys(seed, stream, start, stop) for stream in streams)
+    large, nothing = next(iter(task.jobs.values())).large, np.zeros((stop - start, 0))
 
-    firsts = list({plan.first.identity: plan.first for plan in task.plans if plan.first}.values())
-    fitted: dict[object, np.ndarray] = {}
-    for indices in _by_program(firsts):
-        calls = [firsts[index] for index in indices]
-        vectors = fit_replicates(calls, first_keys, np.zeros((len(calls), len(keys), 0)))
-        fitted |= {call.identity: found for call, found in zip(calls, vectors, strict=True)}
+    @functools.cache
+    def keys(streams: tuple[str, ...]) -> np.ndarray:
+        return np.stack([replicate_keys(seed, s, large, start, stop) for s in streams], axis=1)
 
-    pieces, nothing = [], np.zeros((len(keys), 0))
-    for indices in _by_program([plan.second for plan in task.plans]):
-        plans = [task.plans[index] for index in indices]
-        first = np.array([fitted[plan.first.identity] if plan.first else nothing for plan in plans])
-        vectors = fit_replicates([plan.second for plan in plans], keys, first)[:, extra:]
-        pieces.append(Piece([task.numbers[index] for index in indices], start + extra, vectors))
+    fitted: dict[Hashable, np.ndarray] = {}
+    for program, calls in _by_program(task.earlier).items():
+        inputs = keys(program.streams), np.array([nothing] * len(calls))
+        fitted |= zip(calls, fit_replicates([*calls.values()], *inputs), strict=True)
+
+    pieces = []
+    for program, calls in _by_program({n: job.calls[-1] for n, job in task.jobs.items()}).items():
+        earlier = [[fitted[_key(call)] for call in task.jobs[n].calls[:-1]] for n in calls]
+        inputs = keys(program.streams), np.array([np.hstack([nothing, *e]) for e in earlier])
+        vectors = fit_replicates([*calls.values()], *inputs)[:, extra:]
+        pieces.append(Piece(list(calls), start + extra, vectors))
     return pieces
 
 
-def _by_program(calls: Sequence[Call]) -> Iterable[list[int]]:
-    indices = defaultdict(list)
-    for index, call in enumerate(calls):
-        indices[call.program].append(index)
-    return indices.values()
+def _key(call: Call) -> Hashable:
+    return call.program, call.identity
+
+
+def _by_program(calls: Mapping[Any, Call]) -> dict[Program, dict[Any, Call]]:
+    found: dict[Program, dict[Any, Call]] = defaultdict(dict)
+    for key, call in calls.items():
+        found[call.program][key] = call
+    return found

@@ -20,8 +20,7 @@ from twostage_jax._explain import explained
 from twostage_jax._options import check_among
 from twostage_jax._simulation.grid import Cell
 from twostage_jax._simulation.outcomes import REPLICATES_PER_BLOCK, Extent, Outcomes, Store, blocks
-from twostage_jax._simulation.plan import Plan, Planner
-from twostage_jax._simulation.tasks import Job
+from twostage_jax._simulation.plan import Job, Planner
 
 _LEAST_ROWS = 2**22
 _ROWS_PER_CELL_ROW = 400  # so the truth's error is at most 1/20 of a replicate's standard error
@@ -48,14 +47,6 @@ class Truth(NamedTuple):
     mcse: np.ndarray
 
 
-class Entry(NamedTuple):
-    """A cell's number, the user's truth with NaN for gaps, and the number of its large draw."""
-
-    number: int
-    given: np.ndarray
-    large_draw: int | None
-
-
 def given_truth(
     truth: Any, columns: Sequence[str], cell: Cell, terms: Sequence[str], all_terms: Sequence[str]
 ) -> np.ndarray:
@@ -80,39 +71,39 @@ def given_truth(
     return np.array([truth.get(term, np.nan) for term in terms], float)
 
 
-def large_draw(planner: Planner, cell: Cell, plan: Plan) -> Job:
+def large_draw(planner: Planner, job: Job) -> Job:
     """Its cell has only the columns that the draws read, so cells of any size can share it."""
-    sizes = [draw.size for draw in ([planner.draw] if planner.learned else planner.draws)]
-    needed = max(_LEAST_ROWS, _ROWS_PER_CELL_ROW * max(cell[size] for size in sizes))
+    cell, draws = job.cell, planner.draws.values()
+    sizes = ["n"] if planner.learned else [draw.size for draw in draws]
+    needed = max(_LEAST_ROWS, _ROWS_PER_CELL_ROW * max((cell[s] for s in sizes), default=0))
     rows = 2 ** math.ceil(math.log2(needed))
     # A block as large as memory allows, but never smaller than the cell's own samples.
-    room = max(_LARGEST_ARRAY, *(call.program.largest_array for call in plan.calls))
+    room = max(_LARGEST_ARRAY, *(call.program.largest_array for call in job.calls))
     block = max(_BLOCK_ROWS, rows // 64)
     while block >= _LEAST_BLOCK_ROWS:
-        read = (name for draw in planner.draws for name in draw.depends_on)
+        read = (name for draw in draws for name in draw.depends_on)
         large_cell = {name: block if name in sizes else cell[name] for name in read}
         try:
-            large = planner.plan(large_cell, large=True)
+            large = planner.job(large_cell, rows // block, large=True)
         except TwoStageError as error:
             raise SpecError(
                 f"The large draw for the true values failed. {error} {_ADVICE}"
             ) from None
-        if large.second.program.layout != plan.second.program.layout:
+        if large.calls[-1].program.layout != job.calls[-1].program.layout:
             raise SpecError(f"The terms change with the sample size. {_ADVICE}")
         if all(call.program.largest_array <= room for call in large.calls):
-            return Job(large_cell, large, rows // block, large=True)
+            return large
         block //= 2
     raise SpecError(f"A draw large enough to give the true values needs too much memory. {_ADVICE}")
 
 
 def completed_truths(
-    grid: pd.DataFrame, entries: Sequence[Entry], extents: Mapping[int, Extent], store: Store
+    grid: pd.DataFrame, numbers: Sequence[int], extents: Mapping[int, Extent], store: Store
 ) -> dict[int, Truth]:
     """Each cell's truth, with the terms that the user left out filled in from its large draw."""
-    truths = {entry.number: Truth(entry.given, np.zeros(len(entry.given))) for entry in entries}
-    needy = {
-        e.number: (row, e.large_draw) for row, e in enumerate(entries) if e.large_draw is not None
-    }
+    truths = {n: Truth(extents[n].truth, np.zeros(len(extents[n].terms))) for n in numbers}
+    draws = [extents[number].large_draw for number in numbers]
+    needy = {numbers[row]: (row, draw) for row, draw in enumerate(draws) if draw is not None}
     large = dict(blocks(store, {number: extents[number] for _, number in needy.values()}))
     own = {number: extents[number] for number in needy}
     for number, replicates in blocks(store, own, most=REPLICATES_PER_BLOCK):

@@ -45,34 +45,41 @@ class _Attempt(NamedTuple):
     from_zero: Any = False
 
 
-class Strayed(NamedTuple):
-    """Whether a root came from a start of zero, and which parameters crossed a pole to reach it."""
+class Root(NamedTuple):
+    """Where a search ended. `value` is the last iterate, `point`, plus its step.
 
+    `from_zero` is True if it came from a start of zero and not from the user's, and `crossed` marks
+    the parameters that crossed a pole on the way.
+    """
+
+    value: Array
+    point: Point
+    status: Array
     from_zero: Any
     crossed: Any
 
-
-class Found(NamedTuple):
-    """The last iterate, its status, and how it was reached."""
-
-    point: Point
-    status: Array
-    strayed: Strayed
+    @classmethod
+    def at(cls, point: Point, status: Array) -> "Root":
+        near = jnp.array(False), jnp.zeros(point.x.size, bool)
+        return cls(point.x + point.step, point, status, *near)
 
 
-def find_root(equations: Equations, start: Array) -> Found:
+def quick_root(equations: Equations, start: Array) -> Root:
+    """Plain Newton steps, which compile and run faster than `find_root` but fail more often."""
+    return Root.at(*_only_minima(equations, *quick_newton(equations, start)))
+
+
+def find_root(equations: Equations, start: Array) -> Root:
     """Newton from `start`; failing that, each of the other `_attempts` until one succeeds."""
-    near = Strayed(jnp.array(False), jnp.zeros(start.size, bool))
     has_loss = equations.function.has_loss
-    if equations.quick or equations.function.affine:
-        solver = quick_newton if equations.quick else affine_newton
-        return Found(*_only_minima(equations, *solver(equations, start)), near)
+    if equations.function.affine:
+        return Root.at(*_only_minima(equations, *affine_newton(equations, start)))
     signs = signs_to_keep(equations, start)
     keeping, free = _attempts(start, signs, has_loss)
     count = len(keeping) + jnp.where(signs.any(), len(free), 0)
     stacked = jax.tree.map(lambda *parts: jnp.array(parts), *keeping, *free)
 
-    def retry(state: tuple[Found, Array, Array]) -> tuple[Found, Array, Array]:
+    def retry(state: tuple[Root, Array, Array]) -> tuple[Root, Array, Array]:
         best, best_rank, index = state
         x, search, kept, from_zero = (part[index] for part in stacked)
         if has_loss:
@@ -82,14 +89,14 @@ def find_root(equations: Equations, start: Array) -> Found:
         trials = jnp.where(search >= _Search.DESCENT, MAX_TRIALS, 0)
         x = marquardt(equations, x, kept, _Search.LEAST_SQUARES - search, trials)
         point, status = _only_minima(equations, *damped_newton(equations, x, kept))
-        found = Found(point, status, Strayed(from_zero, signs * point.x < 0))
+        found = Root.at(point, status)._replace(from_zero=from_zero, crossed=signs * point.x < 0)
         rank = _information(point, status, search)
         # Away from the user's start, a saddle point stands only if no later attempt does better.
         rank -= 0.75 * ((status == Status.SUCCESS.value) & (index > 0) & point.is_saddle)
         chosen = lax.cond(rank > best_rank, lambda: (found, rank), lambda: (best, best_rank))
         return *chosen, index + 1
 
-    nothing = Found(Point.unvisited(start), jnp.int32(Status.NOT_CONVERGED), near)
+    nothing = Root.at(Point.unvisited(start), jnp.int32(Status.NOT_CONVERGED))
     return lax.while_loop(
         lambda state: (state[1] < _BY_INFORMATION.index(Status.SUCCESS)) & (state[2] < count),
         retry,

@@ -48,3 +48,13 @@ def first_match(*cases: tuple[Array | bool, Status | Array], default: Status | A
 def fail_if(status: Array, condition: Array, code: Status | Array) -> Array:
     """Turn a success into `code` where `condition` holds. An earlier failure stands."""
     return first_match(((status == Status.SUCCESS.value) & condition, code), default=status)
+
+
+def after(earlier: Array | None, status: Array) -> Array:
+    """The `earlier` status if there is one and it is a failure, and otherwise `status`."""
+    return status if earlier is None else jnp.where(earlier != 0, earlier, status)
+
+
+def nan_if_failed(value: Array, status: Array | None) -> Array:
+    # A product, so that the derivative of a failed estimate is NaN too, and not zero.
+    return value if status is None else value * jnp.where(status == 0, 1.0, jnp.nan)

@@ -30,7 +30,7 @@ class ProcovaFit(Fit):
         return self._unadjusted.gain(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_gain": self._gain, "_unadjusted": None}
+        return vars(self) | {"_gain": self._gain, "_unadjusted": None}
 
     def __repr__(self) -> str:
         return "\n".join([super().__repr__(), "", *self._worth()])

@@ -13,7 +13,7 @@ from twostage_jax._data.frames import Frame
 from twostage_jax._data.sample import Sample
 from twostage_jax._errors import DataError, SolveError
 from twostage_jax._fitting.one_stage import m_estimate
-from twostage_jax._recipes.centring import VERY_FAR, Centring, is_far
+from twostage_jax._recipes.centring import VERY_FAR, Centring, is_far, restated
 from twostage_jax._recipes.options import Options
 from twostage_jax._recipes.procova.design import TrialDesign, TrialLayout
 from twostage_jax._recipes.procova.diagnostics import Unadjusted, correlation_by_arm
@@ -22,7 +22,7 @@ from twostage_jax._recipes.procova.scores import check_varies
 from twostage_jax._recipes.separation import Glm, bounds_of, explained, refuse_constant_arm
 from twostage_jax._recipes.transforms import FirstModel
 from twostage_jax._recipes.units import warn_if_proportions, warn_if_subjects_repeat
-from twostage_jax._results.change import Change, restated
+from twostage_jax._results.change import Change
 from twostage_jax._results.fit import Fit
 from twostage_jax._results.learned import LearnedStage
 from twostage_jax.specs._working_models import coefficient_terms
@@ -112,7 +112,7 @@ class Trial:
             valid = "the treatment effect" + " and Intercept" * (self.working.model != "ancova")
             valid += ", not for the other coefficients"
         n, dropped = (None, 0) if history is None else (history.size, history.dropped)
-        return replace(fit, _learned=LearnedStage(n, dropped, valid), _design=source)
+        return replace(fit, _learned=LearnedStage(n, dropped, valid, source))
 
     def result(self, fit: Fit, score: np.ndarray, shift: pd.DataFrame | None = None) -> ProcovaFit:
         arms, means = self.layout.arms, fit.params[len(self.layout.arms.labels) - 1 :]

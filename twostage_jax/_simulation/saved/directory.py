@@ -15,13 +15,12 @@ import pandas as pd
 from twostage_jax._errors import DataError, SpecError, listing, warn
 from twostage_jax._simulation.grid import as_cell_table
 from twostage_jax._simulation.outcomes import Extent, Piece
+from twostage_jax._simulation.plan import Job
 from twostage_jax._simulation.runner import Runner
 from twostage_jax._simulation.saved.files import UNFINISHED, writing_to
 from twostage_jax._simulation.saved.manifest import FILE_NAME, Manifest, Record, cell_key
 from twostage_jax._simulation.saved.parts import Parts, arrow, part_files
 from twostage_jax._simulation.saved.provenance import check_functions, check_settings, software
-from twostage_jax._simulation.tasks import Job
-from twostage_jax._simulation.truth import Entry
 
 PARTS = "parts"
 _BYTES_PER_PART = 2**24
@@ -38,7 +37,7 @@ def as_folder(directory: Any) -> Path:
 
 def open_saved(
     directory: Any,
-) -> tuple[pd.DataFrame, list[Entry], dict[int, Extent], Parts, float | None]:
+) -> tuple[pd.DataFrame, list[int], dict[int, Extent], Parts, float | None]:
     """The arguments of a `Study`."""
     folder = as_folder(directory)
     if not (folder / FILE_NAME).exists():
@@ -59,9 +58,8 @@ def open_saved(
             f"The study in {folder} is unfinished: it has {asked - lacking:,} of {asked:,} "
             "replicates. Run the simulation again to complete it."
         )
-    entries = [Entry(n, np.array(r.truth, float), r.large_draw) for n, r in cells.items()]
     grid = as_cell_table([record.cell for record in cells.values()])[manifest.settings["columns"]]
-    return grid, entries, extents, parts, manifest.df
+    return grid, list(cells), extents, parts, manifest.df
 
 
 class Directory:
@@ -86,7 +84,7 @@ class Directory:
         """The number that each job has here, or will have."""
 
         def key(job: Job | Record, large: bool) -> tuple[str, int]:
-            return cell_key(job.cell), job.replicates if large else 0
+            return cell_key(job.cell), job.extent.replicates if large else 0
 
         known = {
             key(record, number < 0): number for number, record in self._manifest.records.items()
@@ -99,26 +97,23 @@ class Directory:
                 known[new] = next(for_large_draws if job.large else for_cells)
         return [known[each] for each in keys]
 
-    def register(
-        self, jobs: Mapping[int, Job], entries: Sequence[Entry], df: float | None, runner: Runner
-    ) -> None:
+    def register(self, jobs: Mapping[int, Job], df: float | None, runner: Runner) -> None:
         """Check that the jobs belong with what is here, and enter them in the manifest."""
         manifest = self._manifest
         check_functions(self._folder, manifest, self.parts, runner)
         started, traced = self.parts.numbers, sorted(runner.planner.traced)
         for number, job in jobs.items():
             if number not in started:
-                _, terms, ratios, learned = job.extent
-                made = job.cell, traced, list(terms), 0, job.plan.digest, software()
+                _, terms, ratios, learned, *_ = job.extent
+                made = job.cell, traced, list(terms), 0, job.digest, software()
                 manifest.records[number] = Record(
                     uuid4().hex[:12], *made, ratios=list(ratios), learned=learned
                 )
             record = manifest.records[number]
-            record.replicates = max(record.replicates, job.replicates)
-        for entry in entries:
-            record = manifest.records[entry.number]
-            record.truth = [None if np.isnan(value) else value for value in entry.given.tolist()]
-            record.large_draw = entry.large_draw
+            record.replicates = max(record.replicates, job.extent.replicates)
+            if not job.large:
+                record.truth = [None if np.isnan(x) else x for x in job.extent.truth.tolist()]
+                record.large_draw = job.extent.large_draw
         manifest.df = None if df is None else float(df)
         manifest.save(self._folder)
         with writing_to(self._folder):

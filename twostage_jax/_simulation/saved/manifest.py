@@ -39,7 +39,10 @@ class Record:
 
     @property
     def extent(self) -> Extent:
-        return Extent(self.replicates, self.terms, self.ratios, self.learned)
+        truth = None if self.truth is None else np.array(self.truth, float)
+        return Extent(
+            self.replicates, self.terms, self.ratios, self.learned, truth, self.large_draw
+        )
 
 
 @dataclass

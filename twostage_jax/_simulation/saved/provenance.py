@@ -16,7 +16,6 @@ from twostage_jax._simulation.outcomes import Outcomes, Piece
 from twostage_jax._simulation.runner import Runner
 from twostage_jax._simulation.saved.manifest import Manifest, Record
 from twostage_jax._simulation.saved.parts import Parts
-from twostage_jax._simulation.tasks import Job
 
 _RECHECKED_REPLICATES, _RECHECKED_BLOCKS = 32, 1
 _ADVICE = "Nothing was changed. Use another directory, or Study.load to read this one."
@@ -55,21 +54,23 @@ def check_functions(folder: Path, manifest: Manifest, parts: Parts, runner: Runn
     doubtful, saved = {}, {number: manifest.records[number] for number in sorted(parts.numbers)}
     for number, record in sorted(saved.items(), key=lambda item: item[0] < 0):
         large = number < 0
+        count = _RECHECKED_BLOCKS if large else _RECHECKED_REPLICATES
         try:
             # As it was traced then: other cells decide whether a column is traced.
-            plan = replace(runner.planner, traced=frozenset(record.traced)).plan(record.cell, large)
+            planner = replace(runner.planner, traced=frozenset(record.traced))
+            job = planner.job(record.cell, count, large)
         except (TwoStageError, TypeError, ValueError) as error:
             raise refusal(record, f"these ones fail. {error}") from None
-        job = Job(record.cell, plan, _RECHECKED_BLOCKS if large else _RECHECKED_REPLICATES, large)
-        changed = plan.digest != record.digest
-        same_terms = job.extent._replace(replicates=record.replicates) == record.extent
+        changed, extent = job.digest != record.digest, job.extent
+        same_terms = (extent.terms, extent.ratios, extent.learned) == record.extent[1:4]
         if not same_terms or (changed and record.software == software()):
             raise refusal(record, "these ones compute something else.")
-        if changed or OPAQUE in plan.digest:
+        if changed or OPAQUE in job.digest:
             doubtful[number] = job
 
     ranges = {
-        number: [parts.earliest(number)[: job.replicates]] for number, job in doubtful.items()
+        number: [parts.earliest(number)[: job.extent.replicates]]
+        for number, job in doubtful.items()
     }
 
     def compare(pieces: list[Piece]) -> None:
@@ -89,9 +90,7 @@ def check_functions(folder: Path, manifest: Manifest, parts: Parts, runner: Runn
             "cell, so the study goes on."
         )
     for number, job in doubtful.items():
-        manifest.records[number] = replace(
-            saved[number], digest=job.plan.digest, software=software()
-        )
+        manifest.records[number] = replace(saved[number], digest=job.digest, software=software())
 
 
 def _agree(old: np.ndarray, new: np.ndarray) -> bool:

@@ -1,0 +1,76 @@
+"""A stage's scores by independent unit: their meat Ω, and their influence on the stage itself."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from twostage_jax._core.influence import Influence
+from twostage_jax._core.leverage import POWERS, corrected
+from twostage_jax._core.sampling import ByUnit, OfRows
+from twostage_jax._core.stage import Bound
+from twostage_jax._equations.equations import Equations
+from twostage_jax._solve.restarts import Root
+from twostage_jax._solve.status import Status, fail_if
+
+
+def own_influence(
+    stage: Bound, psi: Equations, root: Root
+) -> tuple[Influence, Array, Array | None, Array | None]:
+    """−Q0⁻¹ψ / n for each unit, with the stage's correction, in its basis.
+
+    The other results are the `status`, `absorbed` and `culprit` of its `Estimate`.
+    """
+    beta, status = root.value, root.status
+    scores = shares_of_mean(stage, psi, lambda c, w: psi.scores(c, w, beta), beta.size)
+    by_unit = scores.times(-root.point.linear.bread)
+    if _is_plain(stage):  # the solver has taken this sum of squares, to judge its steps by
+        return Influence.of(stage.name, stage.sample, by_unit, root.point.cov), status, None, None
+
+    absorbed = None if stage.sampling.cluster is None else _absorbed(stage, psi, root, scores)
+    fixed_effects, culprit = None if absorbed is None else absorbed.any(), None
+    too_few = stage.sampling.units(psi.rows) <= beta.size
+    too_few &= fixed_effects is None or ~fixed_effects
+    status = fail_if(status, too_few, Status.TOO_FEW_ROWS)
+    if stage.correction in POWERS:
+        values, failures = corrected(
+            by_unit, psi, stage.sampling, beta, root.point, POWERS[stage.correction], fixed_effects
+        )
+        by_unit = ByUnit.stored(values, by_unit.units.weight)
+        culprit = jnp.argmax(failures != Status.SUCCESS.value)
+        status = fail_if(status, failures.any(), failures[culprit])
+    cov = by_unit.covariance()
+    status = fail_if(status, ~jnp.isfinite(cov).all(), Status.NON_FINITE)
+    return Influence.of(stage.name, stage.sample, by_unit, cov), status, absorbed, culprit
+
+
+def meat(stage: Bound, psi: Equations, root: Root, own: Influence) -> Array:
+    """Ω, the mean of ψψᵀ, where ψ is added up within each unit and corrected as in `own`."""
+    if _is_plain(stage):
+        return psi.residual_and_meat(root.value)[1]
+    scores = own.on(stage.sample).times(psi.jacobian(root.value, root.point.linear.basis.matrix))
+    return psi.rows.count * scores.covariance()
+
+
+def shares_of_mean(stage: Bound, psi: Equations, of_rows: OfRows, width: int) -> ByUnit:
+    """Each unit's share of the weighted mean of `of_rows`, with HC1's factor if that is chosen."""
+    n, p = psi.rows.count, stage.start.size
+    scale = 1 / n
+    if stage.correction == "HC1":
+        # Without clusters there are n units, and this is n / (n − p).
+        units = stage.sampling.units(psi.rows)
+        scale *= jnp.sqrt(units * (n - 1) / ((units - 1) * (n - p)))
+    return stage.sampling.by_unit(psi.rows, lambda c, w: scale * of_rows(c, w), width)
+
+
+def _is_plain(stage: Bound) -> bool:
+    return stage.correction == "HC0" and stage.sampling.is_simple
+
+
+def _absorbed(stage: Bound, psi: Equations, root: Root, scores: ByUnit) -> Array:
+    """True for the equations of fixed effects, if there are no more clusters than parameters.
+
+    Such an equation varies from row to row, but adds up to zero within every cluster.
+    """
+    point, clusters = root.point, stage.sampling.units(psi.rows)
+    between = psi.rows.count * jnp.sum(scores.values() ** 2, axis=0)
+    cancels = (between <= 1e-8 * point.scale**2) & ~point.fits_exactly
+    return cancels & (clusters > 1) & (clusters <= point.x.size)

@@ -1,0 +1,215 @@
+"""A stage that was estimated elsewhere, and matching its labels to the terms that it meets."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from twostage_jax._core.stage import Supplied
+from twostage_jax._errors import DataError, SpecError, listing
+from twostage_jax._layout import Labels, Layout, Role, array_module, flatten
+from twostage_jax._solve.status import Status
+
+_ROOT = "value"
+_ROUNDING = 1e-8
+
+
+@jax.tree_util.register_pytree_node_class
+class Known:
+    """An estimate from elsewhere, such as a published model, with the covariance of its errors.
+
+    It takes the place of a stage in `Stages`, of `first_data`, or of a recipe's first table. Its
+    errors are independent of every sample. Corrections leave its covariance alone, and the
+    bootstrap and `simulate` draw it from a normal distribution. It is a JAX pytree.
+
+    Args:
+        value: The estimates: a Series, an array or a pytree. Labels are matched to the terms of
+            the stage or the formula that they meet, in whatever order they come.
+        cov: Their covariance matrix, in the same order unless it is a DataFrame with their labels.
+            For independent estimates it is `np.diag(se**2)`, and for a single one its variance.
+
+    Raises:
+        DataError: A value is not finite, `cov` is not symmetric and positive semidefinite, or its
+            shape or labels are not those of `value`.
+
+    Examples:
+        >>> import twostage_jax as ts
+        >>> spec = ts.TwoStage(lambda y, t: y - t, lambda y, b, t: y - t - b, 0.0, 0.0)
+        >>> fit = spec.fit([2, 8, 2, 8], first_data=ts.Known(1.0, 4.0))
+        >>> print(fit.beta, fit.se("fix").item(), fit.se("est").item())
+        4.0 1.5 2.5
+    """
+
+    def __init__(self, value: Any, cov: Any) -> None:
+        if isinstance(value, pd.DataFrame):
+            raise DataError("Known: value is a DataFrame. Give its column of estimates, a Series.")
+        if isinstance(value, pd.Series) and not value.index.is_unique:
+            repeated = listing(value.index[value.index.duplicated()].unique())
+            raise DataError(f"Known: the labels of value must differ, but {repeated} is repeated.")
+        flat, layout = flatten(value, _ROOT)
+        if isinstance(cov, pd.DataFrame):
+            layout, cov = _aligned(layout, cov)
+        self._flat, self._cov, self._layout = flat, _matrix(cov, len(flat)), layout
+        if array_module((flat, self._cov)) is np:
+            _check(flat, self._cov, layout.labels)
+
+    @property
+    def value(self) -> Any:
+        """A copy of the estimates: a Series if they are a labelled vector, or else their pytree."""
+        if self._terms is None or not self._layout.is_vector:
+            return self._layout.unflatten(self._flat.copy())
+        return pd.Series(self._flat, self._terms, copy=True)
+
+    @property
+    def cov(self) -> Any:
+        """A copy of the covariance matrix, as a DataFrame if the estimates have labels."""
+        terms = self._terms
+        return (
+            self._cov.copy() if terms is None else pd.DataFrame(self._cov, terms, terms, copy=True)
+        )
+
+    @property
+    def _terms(self) -> list[str] | None:
+        return list(self._layout.labels) if _is_labelled(self._layout, _ROOT) else None
+
+    def tree_flatten(self) -> tuple[tuple[Any, Any], Layout]:
+        return (self._flat, self._cov), self._layout
+
+    @classmethod
+    def tree_unflatten(cls, layout: Layout, children: Sequence[Any]) -> "Known":
+        known = object.__new__(cls)
+        (known._flat, known._cov), known._layout = children, layout
+        return known
+
+    def __repr__(self) -> str:
+        terms = self._terms
+        return f"Known({listing(terms) if terms else f'{len(self._layout.labels)} estimates'})"
+
+
+def supplied(known: Known, role: Role, wanted: Layout | None) -> Supplied:
+    """`known` as the stage `role`, in the `wanted` layout if the spec has one for that stage."""
+    own, status = known._layout, Status.SUCCESS
+    if known._terms is None:
+        own = replace(own, labels=tuple(role.parameter + t.removeprefix(_ROOT) for t in own.labels))
+    if array_module(known) is not np:
+        status = _traced_status(known._flat, known._cov)
+    stage = Supplied.of(known._flat, known._cov, Labels(role, own), status)
+    if wanted is None:
+        return stage
+    if known._terms is not None and _is_labelled(wanted, role.parameter):
+        stage = in_order(stage, wanted.labels, f"the terms of {role.parameter}")
+    elif len(own.labels) != len(wanted.labels):
+        raise SpecError(
+            f"{role.stage}: the Known has {len(own.labels)} estimates, but {role.parameter} has "
+            f"{len(wanted.labels)}."
+        )
+    elif known._terms is not None:
+        wanted = replace(wanted, labels=own.labels)
+    return replace(stage, labels=Labels(role, wanted))
+
+
+def in_order(stage: Supplied, terms: Sequence[str], what: str) -> Supplied:
+    """A supplied vector in the order of `terms`, which must be its labels."""
+    role, layout = stage.role, stage.layout
+    lacking = [term for term in terms if term not in layout.labels]
+    extra = [label for label in layout.labels if label not in terms]
+    if lacking or extra:
+        faults = [f"it lacks {listing(lacking)}"] * bool(lacking)
+        faults += [f"{listing(extra)} is not among them"] * bool(extra)
+        raise SpecError(
+            f"{role.stage}: the labels of the Known do not match {what}: {', and '.join(faults)}. "
+            f"Label it with {listing(terms, 20)}, or give plain arrays in that order."
+        )
+    order = np.array([layout.labels.index(term) for term in terms])
+    labels = Labels(role, replace(layout, labels=tuple(terms)))
+    return replace(stage, value=stage.value[order], cov=stage.cov[order][:, order], labels=labels)
+
+
+def has_labels(stage: Supplied) -> bool:
+    return _is_labelled(stage.layout, stage.role.parameter)
+
+
+def _is_labelled(layout: Layout, root: str) -> bool:
+    """False if the labels only count positions, as `theta[0]` does."""
+    return not all(label.partition("[")[0] == root for label in layout.labels)
+
+
+def _aligned(layout: Layout, cov: pd.DataFrame) -> tuple[Layout, Any]:
+    """A labelled covariance in the order of the estimates, which take its labels if need be."""
+    rows, columns = ([*map(str, index)] for index in cov.axes)
+    counted = [*map(str, range(len(columns)))]
+    if cov.shape != (len(layout.labels),) * 2 or rows == columns == counted:
+        return layout, cov.to_numpy()
+    rows, columns = (
+        (columns if rows == counted else rows),
+        (rows if columns == counted else columns),
+    )
+    labels = layout.labels if _is_labelled(layout, _ROOT) else tuple(columns)
+    for found in (rows, columns):
+        if len(set(found)) < len(found) or set(found) != set(labels):
+            raise DataError(
+                f"Known: the labels of cov ({listing(found)}) do not match those of value "
+                f"({listing(labels)}). Give its rows and its columns the same labels."
+            )
+    positions = np.ix_([*map(rows.index, labels)], [*map(columns.index, labels)])
+    return replace(layout, labels=labels), cov.to_numpy()[positions]
+
+
+def _matrix(cov: Any, size: int) -> Any:
+    try:
+        matrix = array_module(cov).array(cov, dtype=float)
+    except (TypeError, ValueError):
+        raise DataError("Known: cov must be a matrix of numbers.") from None
+    if matrix.shape != (size, size) and not matrix.size == size == 1:
+        raise DataError(
+            f"Known: value has {size} estimates, so cov must be a {size} × {size} matrix, but its "
+            f"shape is {matrix.shape}. For independent estimates, give np.diag(se**2)."
+        )
+    return matrix.reshape(size, size)
+
+
+def _check(value: np.ndarray, cov: np.ndarray, labels: Sequence[str]) -> None:
+    terms = np.array(labels, object)
+    for name, bad in {"value": ~np.isfinite(value), "cov": ~np.isfinite(cov).all(axis=0)}.items():
+        if bad.any():
+            raise DataError(f"Known: {name} is missing or infinite for {listing(terms[bad])}.")
+    if (negative := cov.diagonal() < 0).any():
+        raise DataError(
+            "Known: cov is not positive semidefinite: the variance of "
+            f"{listing(terms[negative])} is negative."
+        )
+    correlation = _correlation(cov)
+    if (uneven := np.abs(correlation - correlation.T) > 1e-6).any():
+        pair = listing(terms[np.argwhere(uneven)[0]])
+        raise DataError(
+            f"Known: cov is not symmetric: its entries for {pair} differ across the diagonal. If "
+            "only one triangle was published, fill in the other."
+        )
+    values, vectors = np.linalg.eigh(correlation)
+    if values[0] < -_ROUNDING:
+        involved = np.abs(vectors[:, 0]) > 0.1 * np.abs(vectors[:, 0]).max()
+        raise DataError(
+            f"Known: cov is not positive semidefinite: a combination of {listing(terms[involved])} "
+            "would have a negative variance. Look for a typing error, or for entries that were "
+            "rounded to too few digits."
+        )
+
+
+def _correlation(cov: Any) -> Any:
+    """A variance of zero counts as a tiny one, so that a covariance beside it stands out."""
+    scale = array_module(cov).maximum(cov.diagonal(), 1e-150) ** 0.5
+    return cov / scale / scale[:, None]
+
+
+def _traced_status(value: Any, cov: Any) -> Any:
+    """Traced values cannot raise, so the same faults become a failure."""
+    cov = jax.lax.stop_gradient(cov)
+    correlation = _correlation(cov)
+    factor = jnp.linalg.cholesky(correlation + _ROUNDING * np.eye(len(cov)))
+    valid = jnp.isfinite(factor).all() & jnp.isfinite(value).all()
+    valid &= (jnp.abs(correlation - correlation.T) <= 1e-6).all()
+    return jnp.where(valid, Status.SUCCESS.value, Status.NON_FINITE.value).astype(jnp.int32)

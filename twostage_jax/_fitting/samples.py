@@ -1,0 +1,128 @@
+"""From the samples that a user gives to a table for each stage."""
+
+import itertools
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from twostage_jax._data.chosen import Columns
+from twostage_jax._data.designs import carried_over, with_design
+from twostage_jax._data.sample import OPTIONS, Sample, bare
+from twostage_jax._data.table import Table, as_table
+from twostage_jax._errors import SpecError, listing, suggestion, warn
+from twostage_jax._fitting.known import Known
+from twostage_jax._layout import FIRST_SAMPLE, MAIN
+
+if TYPE_CHECKING:
+    from twostage_jax._fitting.stages import Definition
+
+NO_DATA = "data=None"
+"""The name of the table that a stage gets when it only combines earlier ones."""
+
+
+def named_samples(data: Any, samples: Any, *design: Any) -> dict[str, Any]:
+    """All the samples by name, with the `design` of cluster, weights and frequencies applied."""
+    if not isinstance(samples, Mapping | None) or MAIN in (samples or ()):
+        raise SpecError(
+            'samples= must be a dict from the names of further samples, such as {"history": '
+            f"table}}. The main sample is the argument {MAIN}."
+        )
+    chosen = {o: part for o, part in zip(OPTIONS, design, strict=False) if part is not None}
+    if data is None and not all(isinstance(part, str) for part in chosen.values()):
+        raise SpecError(f"{listing(chosen)} has an entry for each row of data, but there is none.")
+    found = {} if data is None else {MAIN: with_design(data, chosen, MAIN)}
+    for name, sample in (samples or {}).items():
+        keep = isinstance(sample, Known) or sample is None
+        found[name] = sample if keep else carried_over(sample, chosen, called(name))
+    return {name: sample for name, sample in found.items() if sample is not None}
+
+
+def called(sample: str) -> str:
+    """A sample's name in messages."""
+    return {MAIN: MAIN, FIRST_SAMPLE: "first_data"}.get(sample, f"the sample {sample!r}")
+
+
+def check_samples(definition: "Definition", given: Mapping[str, Any], thing: str = "table") -> None:
+    """Refuse a sample that is needed but not `given`, or the reverse. Each is some `thing`."""
+    needed = {role.sample for role in definition if role.sample is not None}
+    for role, stage in definition.items():
+        if role.sample == MAIN and MAIN not in given and not role.inputs:
+            raise SpecError(f"{role.stage} reads the main sample, but no {thing} is given for it.")
+        if role.sample not in (None, MAIN, *given):
+            spare = [name for name in given if name not in needed and name != MAIN]
+            raise SpecError(
+                f"{role.stage} reads the sample {role.sample!r}, which is missing. Pass "
+                f"samples={{{role.sample!r}: {thing}}}. "
+                + (f"No stage reads {listing(spare)}." if spare else "")
+            )
+        if isinstance(given.get(role.sample or ""), Known):
+            shared = [other.name for other in definition if other.sample == role.sample]
+            if shared[1:] or role.inputs or role.name == [*definition][-1].name:
+                raise SpecError(
+                    f"A Known can replace {called(role.sample or '')} only if one stage reads that "
+                    "sample, and that stage is not the last and reads no earlier one."
+                )
+            if getattr(stage, "rows", None) is not None:
+                raise SpecError(f"{role.stage} is a Known, which has no rows for {role.rows}=.")
+    for name in (name for name in given if name not in needed):
+        hint = suggestion(name, needed - {MAIN}) if name != MAIN else "Leave it out."
+        raise SpecError(f"No stage reads {called(name)}. A stage names it with sample=. {hint}")
+
+
+def warn_if_repeated(definition: "Definition", samples: Mapping[str, Any]) -> None:
+    """Samples are taken to be independent, which one table given twice is not."""
+    selected = {
+        role.sample for role, s in definition.items() if getattr(s, "rows", None) is not None
+    }
+    for (a, first), (b, second) in itertools.combinations(samples.items(), 2):
+        if bare(first) is bare(second) and not (selected & {a, b} or isinstance(first, Known)):
+            advice = "leave out TwoStage.fit's first_data" if b == FIRST_SAMPLE else "drop sample="
+            warn(
+                "The same data is given as both samples, but V_est takes them to be independent "
+                f"and is wrong if they share units. For one sample, {advice}."
+            )
+
+
+def as_tables(samples: Mapping[str, Any]) -> dict[str, Table | Known]:
+    return {
+        name: sample if isinstance(sample, Known) else as_table(sample, called(name))
+        for name, sample in samples.items()
+    }
+
+
+def sources_of(
+    definition: "Definition", tables: Mapping[str, Table | Known], columns: Any = None
+) -> dict[str, Table | Known]:
+    """For each stage by name, its sample's table with the stage's rows marked, or its `Known`."""
+    found: dict[str, Table | Known] = {}
+    for role, stage in definition.items():
+        if isinstance(stage, Known):
+            found[role.name] = stage
+            continue
+        source = tables[role.sample or ""] if role.sample in tables else _without_data()
+        if isinstance(source, Table) and stage.rows is not None:
+            source = _selected(source, stage.rows, role.rows, role.stage, columns or ())
+        found[role.name] = source
+    return found
+
+
+def _selected(
+    table: Table, rows: Any, option: str, subject: str, columns: Collection[str]
+) -> Table:
+    if option == "rows":
+        option = f"{subject}: {option}"
+    if not (isinstance(rows, str) and rows in columns):
+        return table.where(rows, option)
+    assert isinstance(columns, Mapping)
+    with_key = Columns(columns).added(table, rows, subject)
+    return replace(table, mask=with_key.where(rows, option).mask)
+
+
+def _without_data() -> Table:
+    """One row with no columns, repeated so often that no parameter can be short of rows."""
+    table = as_table(Sample({"": np.zeros(1)}, frequencies=np.array([2.0**20])), NO_DATA)
+    empty = jax.tree.structure({})
+    return replace(table, columns=(), labels=(), structure=empty, source={"": None})

@@ -1,0 +1,77 @@
+"""Where a stage's search starts, which also gives its parameter a structure and labels."""
+
+import functools
+from collections.abc import Callable, Collection, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from twostage_jax._data.groups import Grouped
+from twostage_jax._data.table import Table
+from twostage_jax._explain import explained
+from twostage_jax._fitting.reading import KeyWanted, reading
+from twostage_jax._layout import Role
+
+
+class Zeros(functools.partial[Any]):
+    """The start that `zeros_for` returns. Called on data, it gives the zeros without labels."""
+
+
+def zeros_for(key: Hashable) -> Callable[[Any], Any]:
+    """A start of zero for each column of the data's matrix `key`, labelled with its terms.
+
+    The terms come from a formula or a list in `columns=`, or from a DataFrame under that key. It
+    can be a whole start or a part of one, as in `{"coef": ts.zeros_for("x"), "scale": 1.0}`, whose
+    terms are then `coef[Intercept]` and so on.
+
+    Examples:
+        >>> import twostage_jax as ts
+        >>> data = {"y": [1, 3, 4, 8], "arm": ["a", "a", "b", "b"]}
+        >>> def psi(obs, beta):
+        ...     return (obs["y"] - obs["x"] @ beta) * obs["x"]
+        >>> ts.m_estimate(psi, ts.zeros_for("x"), data, columns={"x": "~ arm"}).params.to_dict()
+        {'Intercept': 2.0, 'arm[T.b]': 4.0}
+    """
+    return Zeros(_zeros, key)
+
+
+def _zeros(key: Hashable, data: Any) -> Any:
+    return jax.tree.map(lambda matrix: np.zeros(matrix.shape[1:]), data[key])
+
+
+def is_function(init: Any) -> bool:
+    """A module of Equinox or Flax can be called too, but it is a pytree of the parameters."""
+    leaves = jax.tree.leaves(init)
+    holds_values = bool(leaves) and not any(map(callable, leaves))
+    return callable(init) and (isinstance(init, functools.partial) or not holds_values)
+
+
+def reads_values(init: Any) -> bool:
+    """True if the start is computed from the values in the data."""
+    return is_function(init) and not isinstance(init, Zeros)
+
+
+def needs_data(init: Any) -> bool:
+    return is_function(init) or any(isinstance(leaf, Zeros) for leaf in jax.tree.leaves(init))
+
+
+def start_on(table: Table, pending: Collection[str], role: Role, init: Any) -> Any:
+    """The start as a pytree of numbers. `pending` is as for `reading`."""
+    reader = f"{role.stage}: {role.init}"
+
+    def labelled_zeros(leaf: Any) -> Any:
+        if not isinstance(leaf, Zeros):
+            return leaf
+        if (key := leaf.args[0]) in pending:
+            raise KeyWanted(key)
+        zeros = reading(table, (), reader, leaf, table.entries())
+        if isinstance(table.source, Grouped):  # one for each term, not for each row of a group
+            zeros = jax.tree.map(lambda array: array[0], zeros)
+        return pd.Series(zeros, table.terms[key]) if key in table.terms else zeros
+
+    with explained(reader, "It receives the stage's data as arrays."):
+        if reads_values(init):
+            init = reading(table, pending, reader, init, table.selected())
+        return jax.tree.map(labelled_zeros, init) if needs_data(init) else init

@@ -1,0 +1,122 @@
+"""Functions of the stages' parameters, by the delta method."""
+
+import inspect
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from twostage_jax._compile.derivatives import with_every_derivative
+from twostage_jax._compile.indices import computes_indices
+from twostage_jax._compile.traced import Traced, trace
+from twostage_jax._errors import SpecError, listing, suggestion
+from twostage_jax._explain import check_indices, explained, run_checked
+from twostage_jax._layout import Layout, flatten
+from twostage_jax._results.inference import Inference
+
+_SUBJECT = "The contrast's function"
+
+
+def transformed(
+    before: Inference, function: Callable[..., Any], names: Sequence[str] | None
+) -> Inference:
+    chain = before.chain
+    earlier = _stages_taken(function, chain.earlier)
+    layouts = [before.layout, *(chain.stages[name].layout for name in earlier)]
+    at = [before.value, *(chain.stages[name].value for name in earlier)]
+    shapes = [jax.tree.map(np.shape, lay.unflatten(x)) for lay, x in zip(layouts, at, strict=True)]
+    others = ["fit.theta"] if len(chain.earlier) == 1 else [f"the stage {n!r}" for n in earlier]
+    called = (
+        f"{n}, whose shape is {s}" for n, s in zip(["fit.beta", *others], shapes, strict=False)
+    )
+
+    def flat_value(*flat: Any) -> Any:
+        return flatten(traced(*flat), "contrast")[0]
+
+    with explained(_SUBJECT, f"It is called on {', and '.join(called)}."):
+        traced = _traced(function, layouts, at)
+        check_indices(_SUBJECT, traced)
+        if computes_indices(traced):
+            run_checked(_SUBJECT, traced, *at)
+        traced = with_every_derivative(traced, *at)
+        value, layout = flatten(traced(*at), "contrast", names)
+        slopes = [np.asarray(jax.jacfwd(flat_value, i)(*at)) for i in range(len(at))]
+    gradient = np.hstack(slopes)
+    if not (np.isfinite(value).all() and np.isfinite(gradient).all()):
+        raise SpecError("The contrast or its derivative is not finite at the estimate.")
+    if flat_terms := [t for t, row in zip(layout.labels, gradient, strict=True) if not row.any()]:
+        raise SpecError(
+            f"The derivative of {listing(flat_terms)} is zero at the estimate, so the delta "
+            "method gives no variance. Use a smooth function of the parameters."
+        )
+
+    def step(flat: Any, values: Mapping[str, Any]) -> Any:
+        return flat_value(flat, *(values[name] for name in earlier))
+
+    basis = sum(map(np.matmul, slopes, [before.basis, *map(chain.basis_of, earlier)]))
+    return replace(before.then(step, value, layout, basis), curved=True)
+
+
+def _stages_taken(function: Callable[..., Any], earlier: Sequence[str]) -> list[str]:
+    """The stages in its further arguments. One with a default, as in `lambda b, k=2`, is none."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return []
+    needed = [
+        p.name
+        for p in parameters
+        if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) and p.default is p.empty
+    ]
+    if needed == ["theta", "beta"] and "beta" not in earlier:
+        raise SpecError(f"{_SUBJECT} must take (beta, theta), in that order.")
+    if needed[1:] and not earlier:
+        raise SpecError(f"{_SUBJECT} takes (beta, theta), but this fit has a single stage.")
+    if len(needed) == 2 and len(earlier) == 1:
+        return list(earlier)
+    for name in (name for name in needed[1:] if name not in earlier):
+        raise SpecError(
+            f"{_SUBJECT} takes {name!r}, which names no earlier stage. {suggestion(name, earlier)}"
+        )
+    return needed[1:]
+
+
+def _traced(function: Callable[..., Any], layouts: Sequence[Layout], at: Sequence[Any]) -> Traced:
+    """Each argument is its pytree if the function accepts that, and otherwise goes by term."""
+    errors = []
+    for by_term in sorted(itertools.product((False, True), repeat=len(at)), key=sum):
+
+        def called(*flat: Any, by_term: tuple[bool, ...] = by_term) -> Any:
+            parts = zip(layouts, flat, by_term, strict=True)
+            return function(*(_Terms(lay, x) if t else lay.unflatten(x) for lay, x, t in parts))
+
+        try:
+            return trace(called, *at)[0]
+        except Exception as error:
+            errors.append(error)
+    raise next((error for error in errors if isinstance(error, _NoTerm)), errors[0])
+
+
+class _NoTerm(SpecError):
+    pass
+
+
+class _Terms:
+    """A parameter by the labels of its terms. Any other key or position goes to its pytree."""
+
+    def __init__(self, layout: Layout, flat: Any) -> None:
+        self._labels, self._flat, self._tree = layout.labels, flat, layout.unflatten(flat)
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, str) and key in self._labels:
+            return self._flat[self._labels.index(key)]
+        if isinstance(key, str) and not (isinstance(self._tree, Mapping) and key in self._tree):
+            raise _NoTerm(
+                f"{_SUBJECT} names {key!r}, which is no term. {suggestion(key, self._labels)}"
+            )
+        return self._tree[key]
+
+    __iter__ = None  # positions past the end of a JAX array do not raise, so this would never end
