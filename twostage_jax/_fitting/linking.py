@@ -63,7 +63,7 @@ class Linker:
                     start = start_on(seen, pending, role, stage.init)
                 bound = bind(role, stage, start, table, pending, inputs, self.correction, self.memo)
             except KeyWanted as wanted:
-                table = self.columns.added(table, wanted.args[0], role.stage)
+                (key,) = wanted.args
             except SpecError:
                 self._match_known(role, table, failed=True)
                 raise
@@ -71,6 +71,7 @@ class Linker:
                 self._match_known(role, table, failed=False)
                 self.tables[role.name] = table
                 return bound
+            table = self.columns.added(table, key, role.stage)
 
     def _match_known(self, role: Role, table: Table, failed: bool) -> None:
         """Put each `Known` vector that the stage reads in the order of the matrix that it meets.
