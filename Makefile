@@ -22,7 +22,7 @@ test: $(VENV)/.dev docs
 	$(PYTEST) --quick-compiler $(addprefix --ignore=,$(OPTIMISED))
 
 docs: $(VENV)/.dev
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 notebooks: $(VENV)/.dev
 	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb

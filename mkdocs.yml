@@ -49,6 +49,7 @@ nav:
   - Start: index.md
   - Tutorials:
       - specs.md
+      - stages.md
       - trial-guide.md
       - Notebooks:
           - notebooks/1_your_own_estimator.md
@@ -67,6 +68,7 @@ nav:
       - calibration.md
       - tsls.md
   - How-to:
+      - tables.md
       - choosing.md
       - inference.md
       - first-stage.md

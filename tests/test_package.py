@@ -58,7 +58,9 @@ def test_importing_the_package_loads_no_extra():
 def test_imports_point_one_way():
     """Down the table in docs/contributing.md. Specs may use the public names defined below them."""
     layout = (Path(__file__).parents[1] / "docs" / "contributing.md").read_text(encoding="utf-8")
-    rows = re.findall(r"^\| (`.*?) \|", layout.partition("## Adding")[0], re.MULTILINE)
+    rows = re.findall(
+        r"^\| (`.*?) \|", layout.partition("## Layout")[2].partition("## Adding")[0], re.MULTILINE
+    )
     depth = {name: i for i, row in enumerate(rows) for name in re.findall(r"`(\w+)", row)}
     root = Path(ts.__file__).parent
     for path in set(root.rglob("*.py")) - {root / "__init__.py"}:

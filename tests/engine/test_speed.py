@@ -70,7 +70,7 @@ def test_an_ordinary_fit_needs_only_the_quick_solver_and_equals_the_full_one(
 ):
     samples = [{name: values[:117] for name, values in sample.items()} for sample in samples]
     fit = spec.fit(*samples)
-    assert compiles.count("jit(_two_stages)") == 1
+    assert compiles.count("jit(_with_covariances)") == 1
     full = spec.solve(*samples)
     assert_allclose(fit.params, full.beta, rtol=1e-10)
     assert_allclose(fit.cov("est"), full.cov_est, rtol=1e-8)
