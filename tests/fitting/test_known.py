@@ -66,6 +66,15 @@ def test_a_published_model_gives_what_its_rows_would_in_any_order(run, order, fr
     assert "first stage estimated elsewhere: n = 80; HC0" in repr(fit)
 
 
+def test_a_series_inside_a_pytree_is_matched_too(from_rows):
+    order = [2, 0, 1]
+    known = ts.Known({"coef": COEF.iloc[order], "sd": 1.0}, np.pad(COV.iloc[order, order], (0, 1)))
+    effect = ts.Stage(lambda obs, beta, model: psi(obs, beta, model["coef"]), np.zeros(3))
+    fit = ts.Stages(model=known, effect=effect).fit(TRIAL, columns=COLUMNS)
+    assert_allclose(fit.summary(), from_rows.summary(), rtol=1e-8)
+    assert fit.first_stage.params["coef[age]"] == COEF["age"]
+
+
 def test_labels_are_matched_to_a_labelled_start():
     spec = ts.TwoStage(
         phi, lambda y, b, t: y - t["low"] - 2 * t["high"] - b, {"low": 0, "high": 0}, 0

@@ -124,6 +124,19 @@ def test_mistakes_are_named(options, message):
         simulate(**options)
 
 
+def test_specs_that_differ_only_in_labels_keep_their_own():
+    for name in "uv":
+        spec = ts.Stages(
+            a=ts.Stage(lambda obs, a: obs["y"] - a, 0.0, sample="first", names=[f"first {name}"]),
+            b=ts.Stage(lambda obs, b, a: obs["y"] - a - b, 0.0, names=[name]),
+        )
+        grid, data = {"n": [9], "n_first": [8]}, [plain(jax.random.key(0), n) for n in (9, 8)]
+        study = ts.simulate(spec, plain, plain, grid=grid, truth={name: 0}, progress=False)
+        assert set(study.replicates["term"]) == {name}
+        terms = spec.fit(data[0], samples={"first": data[1]}).joint_cov().index
+        assert terms.tolist() == [("a", f"first {name}"), ("b", name)]
+
+
 def test_a_missing_draw_is_named():
     with pytest.raises(ts.SpecError, match=r"sample 'history'.*samples=\{'history': draw\}"):
         ts.simulate(SPEC, draw, grid=GRID)

@@ -1,4 +1,4 @@
-"""A stage that was estimated elsewhere, and matching its labels to the terms that it meets."""
+"""A stage that was estimated elsewhere."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from twostage_jax._core.stage import Supplied
-from twostage_jax._errors import DataError, SpecError, listing
+from twostage_jax._errors import DataError, listing
 from twostage_jax._layout import Labels, Layout, Role, array_module, flatten
 from twostage_jax._solve.status import Status
 
@@ -74,7 +74,17 @@ class Known:
 
     @property
     def _terms(self) -> list[str] | None:
-        return list(self._layout.labels) if _is_labelled(self._layout, _ROOT) else None
+        return list(self._layout.labels) if is_labelled(self._layout, _ROOT) else None
+
+    def _supplied(self, role: Role) -> Supplied:
+        """The stage as the engine takes it. Terms without labels are named after the `role`."""
+        layout, status = self._layout, Status.SUCCESS
+        if self._terms is None:
+            labels = (role.parameter + label.removeprefix(_ROOT) for label in layout.labels)
+            layout = replace(layout, labels=tuple(labels))
+        if array_module(self) is not np:
+            status = _traced_status(self._flat, self._cov)
+        return Supplied.of(self._flat, self._cov, Labels(role, layout), status)
 
     def tree_flatten(self) -> tuple[tuple[Any, Any], Layout]:
         return (self._flat, self._cov), self._layout
@@ -90,50 +100,7 @@ class Known:
         return f"Known({listing(terms) if terms else f'{len(self._layout.labels)} estimates'})"
 
 
-def supplied(known: Known, role: Role, wanted: Layout | None) -> Supplied:
-    """`known` as the stage `role`, in the `wanted` layout if the spec has one for that stage."""
-    own, status = known._layout, Status.SUCCESS
-    if known._terms is None:
-        own = replace(own, labels=tuple(role.parameter + t.removeprefix(_ROOT) for t in own.labels))
-    if array_module(known) is not np:
-        status = _traced_status(known._flat, known._cov)
-    stage = Supplied.of(known._flat, known._cov, Labels(role, own), status)
-    if wanted is None:
-        return stage
-    if known._terms is not None and _is_labelled(wanted, role.parameter):
-        stage = in_order(stage, wanted.labels, f"the terms of {role.parameter}")
-    elif len(own.labels) != len(wanted.labels):
-        raise SpecError(
-            f"{role.stage}: the Known has {len(own.labels)} estimates, but {role.parameter} has "
-            f"{len(wanted.labels)}."
-        )
-    elif known._terms is not None:
-        wanted = replace(wanted, labels=own.labels)
-    return replace(stage, labels=Labels(role, wanted))
-
-
-def in_order(stage: Supplied, terms: Sequence[str], what: str) -> Supplied:
-    """A supplied vector in the order of `terms`, which must be its labels."""
-    role, layout = stage.role, stage.layout
-    lacking = [term for term in terms if term not in layout.labels]
-    extra = [label for label in layout.labels if label not in terms]
-    if lacking or extra:
-        faults = [f"it lacks {listing(lacking)}"] * bool(lacking)
-        faults += [f"{listing(extra)} is not among them"] * bool(extra)
-        raise SpecError(
-            f"{role.stage}: the labels of the Known do not match {what}: {', and '.join(faults)}. "
-            f"Label it with {listing(terms, 20)}, or give plain arrays in that order."
-        )
-    order = np.array([layout.labels.index(term) for term in terms])
-    labels = Labels(role, replace(layout, labels=tuple(terms)))
-    return replace(stage, value=stage.value[order], cov=stage.cov[order][:, order], labels=labels)
-
-
-def has_labels(stage: Supplied) -> bool:
-    return _is_labelled(stage.layout, stage.role.parameter)
-
-
-def _is_labelled(layout: Layout, root: str) -> bool:
+def is_labelled(layout: Layout, root: str) -> bool:
     """False if the labels only count positions, as `theta[0]` does."""
     return not all(label.partition("[")[0] == root for label in layout.labels)
 
@@ -148,7 +115,7 @@ def _aligned(layout: Layout, cov: pd.DataFrame) -> tuple[Layout, Any]:
         (columns if rows == counted else rows),
         (rows if columns == counted else columns),
     )
-    labels = layout.labels if _is_labelled(layout, _ROOT) else tuple(columns)
+    labels = layout.labels if is_labelled(layout, _ROOT) else tuple(columns)
     for found in (rows, columns):
         if len(set(found)) < len(found) or set(found) != set(labels):
             raise DataError(
