@@ -31,7 +31,7 @@ _fingerprints: WeakKeyDictionary[Any, Interned] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
-class Program:
+class Computation:
     """A jaxpr that equals any other doing the same computation."""
 
     jaxpr: Jaxpr = field(compare=False, repr=False)
@@ -45,7 +45,7 @@ class Traced:
     """Callable on arguments of the shapes it was traced with."""
 
     captured: tuple[Any, ...]
-    program: Program = field(metadata={"static": True})
+    program: Computation = field(metadata={"static": True})
 
     def __call__(self, *args: Any) -> Any:
         flat = jax.core.eval_jaxpr(self.program.jaxpr, (), *self.captured, *jax.tree.leaves(args))
@@ -60,7 +60,7 @@ def trace(function: Callable[..., Any], *args: Any) -> tuple[Traced, Any]:
     opened = jax.make_jaxpr(lambda c, a: jax.core.eval_jaxpr(closed.jaxpr, c, *a))(
         captured, jax.tree.leaves(args)
     )
-    program = Program(opened.jaxpr, fingerprint(opened), jax.tree.structure(shapes))
+    program = Computation(opened.jaxpr, fingerprint(opened), jax.tree.structure(shapes))
     return Traced(captured, program), shapes
 
 

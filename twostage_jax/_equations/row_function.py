@@ -11,7 +11,7 @@ from twostage_jax._compile.analysis import used_inputs
 from twostage_jax._compile.derivatives import may_jump
 from twostage_jax._compile.indices import trace_index_check
 from twostage_jax._compile.settings import own_settings
-from twostage_jax._compile.traced import Program, Traced, fingerprint, trace
+from twostage_jax._compile.traced import Computation, Traced, fingerprint, trace
 
 
 @jax.tree_util.register_dataclass
@@ -30,7 +30,7 @@ class RowFunction:
     piecewise: bool = field(metadata={"static": True})
     kinked: bool = field(metadata={"static": True})
     has_loss: bool = field(metadata={"static": True})
-    derivative_key: tuple[Program, Hashable] = field(metadata={"static": True}, repr=False)
+    derivative_key: tuple[Computation, Hashable] = field(metadata={"static": True}, repr=False)
 
     @classmethod
     @own_settings()
