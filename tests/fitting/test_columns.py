@@ -80,6 +80,18 @@ def test_a_formula_is_learned_again_without_the_rows_that_are_dropped():
     pd.testing.assert_series_equal(found.params, expected, check_names=False, rtol=1e-9)
 
 
+def test_a_trained_stage_shares_its_encoding_with_the_second():
+    def train(key, data):
+        return jnp.linalg.lstsq(data["x"], data["y"])[0]
+
+    holes, formula = PAST.assign(cd4=PAST["cd4"].where(PAST["id"] > 2)), "~ site + center(age)"
+    found = ts.Learned(train, residual, 0.0).fit(
+        DATA[DATA["site"] != "p"], holes, columns=COLUMNS | {"x": formula}, missing="drop"
+    )
+    errors = DATA["cd4"] - smf.ols(f"cd4 {formula}", holes.dropna()).fit().predict(DATA)
+    assert found.beta == pytest.approx(errors[DATA["site"] != "p"].mean())
+
+
 def test_a_cluster_name_carries_over_to_the_other_sample():
     spec = ts.TwoStage(ols, residual, ts.zeros_for("x"), 0.0)
     found = spec.fit(DATA, PAST, columns=COLUMNS, cluster="id")

@@ -49,8 +49,23 @@ class Columns:
             )
         self._given = dict(columns or {})
         self._encodings: dict[str, _Encoding] = {}
+        self._read: set[str] = set()
         for key, value in self._given.items():
             _check_entry(key, value)
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._given
+
+    @property
+    def unread(self) -> list[str]:
+        """The keys that have been added to no table."""
+        return [key for key in self._given if key not in self._read]
+
+    def copy(self) -> "Columns":
+        """The option as it stands, for a pass whose encodings may have to be learned again."""
+        other = Columns(self._given)
+        other._encodings, other._read = dict(self._encodings), set(self._read)
+        return other
 
     def pending(self, table: Table) -> frozenset[str]:
         """The keys that have not been added to the table."""
@@ -72,6 +87,7 @@ class Columns:
         Its matrix holds NaN in the rows that are incomplete or not in use.
         """
         self._check_table(table)
+        self._read.add(key)
         given, reader = self._given[key], f"{subject}: columns[{key!r}]"
         if _is_formula(given):
             values, origins = self._encoded(table, key, f"{subject}: {table.name}")

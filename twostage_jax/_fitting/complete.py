@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 def link_complete_rows(
     definition: "Definition",
     sources: Mapping[str, Table | Known],
-    columns: Mapping[str, Any] | None,
+    columns: Columns,
     correction: str,
     missing: str,
     memo: dict[Hashable, Any],
@@ -49,7 +49,7 @@ def link_complete_rows(
     for name, role in roles.items():
         check_mask(tables[name], f"{role.stage}: rows" if role.rows == "rows" else role.rows)
 
-    linker = Linker(correction, memo, Columns(columns), provisional=True)
+    linker = Linker(correction, memo, columns.copy(), provisional=True)
     linker.link(definition, sources)
     drops: dict[Any, Any] = {}
     for stage in _bound(linker):
@@ -63,7 +63,7 @@ def link_complete_rows(
         if role.name in tables and reads_values(getattr(stage, "init", None))
     )
     if any(rows.any() for rows in drops.values()) or any(saw_filled):
-        linker = Linker(correction, memo, Columns(columns))
+        linker = Linker(correction, memo, columns.copy())
         linker.link(definition, {**sources, **kept})
 
     dropped = {}
@@ -76,9 +76,7 @@ def link_complete_rows(
         warn_if_sample_captured(stage, [*linker.tables.values()])
         _warn_if_padding_counts(stage, table)
     _warn_if_proportions(linker)
-    read = {key for table in linker.tables.values() for key in table.origins}
-    read |= {rows for s in definition.values() if isinstance(rows := getattr(s, "rows", 0), str)}
-    if unread := [key for key in columns or () if key not in read]:
+    if unread := linker.columns.unread:
         warn(f"No function reads {listing(unread)} of columns=. Remove it, or check its spelling.")
     return linker, dropped
 

@@ -47,7 +47,7 @@ if TYPE_CHECKING:
 def fit_chain(
     definition: "Definition",
     samples: Mapping[str, Any],
-    columns: Mapping[str, Any] | None,
+    columns: Columns,
     correction: str,
     df: float | None,
     missing: str,
@@ -85,14 +85,14 @@ def fit_chain(
 def solve_chain(
     definition: "Definition",
     samples: Mapping[str, Any],
-    columns: Mapping[str, Any] | None,
+    columns: Columns,
     correction: str,
 ) -> Solution:
     check_fit_options(correction, None)
     check_samples(definition, samples)
     sources = sources_of(definition, as_tables(samples), columns)
     with trace_memo(_functions(definition)) as memo:
-        stages = Linker(correction, memo, Columns(columns)).link(definition, sources)
+        stages = Linker(correction, memo, columns).link(definition, sources)
     with refused_if_miscompiled():
         flat, cov_fix, cov_est, status = call_compiled(_solution, stages)
     values = [stage.layout.unflatten(x) for stage, x in zip(stages, flat, strict=True)]

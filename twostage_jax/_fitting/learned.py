@@ -1,14 +1,16 @@
 """A two-stage estimator whose first stage is trained, not solved."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
 from twostage_jax._compile.analysis import used_inputs
-from twostage_jax._compile.traced import trace
+from twostage_jax._compile.traced import Traced, trace
+from twostage_jax._data.chosen import Columns
 from twostage_jax._data.missing import rows_to_drop, without
 from twostage_jax._data.sample import bare
 from twostage_jax._data.table import Table, as_table
@@ -16,6 +18,7 @@ from twostage_jax._errors import DataError, SolveError, SpecError
 from twostage_jax._explain import check_indices, explained, run_checked
 from twostage_jax._fitting.fitting import fit_chain
 from twostage_jax._fitting.known import Known
+from twostage_jax._fitting.reading import KeyWanted, reading
 from twostage_jax._fitting.samples import named_samples
 from twostage_jax._fitting.stages import Definition, Stage
 from twostage_jax._fitting.two_stage import FIRST, SECOND
@@ -75,6 +78,7 @@ class Learned:
         first_data: Any = None,
         *,
         seed: int = 0,
+        columns: Mapping[str, Any] | None = None,
         cluster: Any = None,
         weights: Any = None,
         frequencies: Any = None,
@@ -90,10 +94,13 @@ class Learned:
         check_first_sample(self, first_data, "first_data")
         seed, model, first = whole_number("seed", seed, 0), None, LearnedStage(None)
         samples = {MAIN: data} | named_samples(data, None, cluster, weights, frequencies)
+        chosen = Columns(columns)
         if first_data is not None:
             refuse_same_sample(data, first_data)
-            model, first = _train_on(self, as_table(first_data, "first_data"), seed, missing)
-        fit = fit_chain(self._definition(model=model), samples, None, correction, df, missing)
+            model, first = _train_on(
+                self, as_table(first_data, "first_data"), chosen, seed, missing
+            )
+        fit = fit_chain(self._definition(model=model), samples, chosen, correction, df, missing)
         return replace(fit, _learned=first)
 
     def _definition(self, rows: Any = None, model: Any = None, plugged: bool = False) -> Definition:
@@ -134,28 +141,47 @@ def training_data(table: Table) -> Any:
     return table.selected()
 
 
-def trained(spec: Learned, key: jax.Array, data: Any) -> tuple[jax.Array, Layout]:
+def trained(train: Any, key: jax.Array, data: Any) -> tuple[jax.Array, Layout]:
     """The model as a flat vector."""
-    assert spec.train is not None
     context = "It is called as train(key, first_data), on traced float64 arrays of all the rows."
     with explained(f"{FIRST.stage}: train", context):
-        return flatten(spec.train(key, data), "model")
+        return flatten(train(key, data), "model")
 
 
-def _train_on(spec: Learned, table: Table, seed: int, missing: str) -> tuple[Any, LearnedStage]:
-    key, layouts = jax.random.key(seed), []
+def _traced_training(
+    train: Any, key: jax.Array, table: Table, columns: Columns
+) -> tuple[Traced, Layout, Table]:
+    """`trained` as a function of the key and the data, and the table with the keys it reads."""
+    layouts, table = [], columns.hidden(table)
+
+    def watched(key: jax.Array, data: Any) -> Any:
+        if pending := columns.pending(table):
+            return reading(table, pending, f"{FIRST.stage}: train", partial(train, key), data)
+        return train(key, data)
 
     def vector(key: jax.Array, data: Any) -> jax.Array:
-        flat, layout = trained(spec, key, data)
+        flat, layout = trained(watched, key, data)
         layouts.append(layout)
         return flat
 
-    program, _ = trace(vector, key, training_data(table))
+    while True:
+        try:
+            return trace(vector, key, training_data(table))[0], layouts[-1], table
+        except KeyWanted as wanted:
+            (name,) = wanted.args
+        table = columns.added(table, name, FIRST.stage)
+
+
+def _train_on(
+    spec: Learned, given: Table, columns: Columns, seed: int, missing: str
+) -> tuple[Any, LearnedStage]:
+    key = jax.random.key(seed)
+    program, layout, table = _traced_training(spec.train, key, given, columns.copy())
     reads = used_inputs(program.program.jaxpr)[len(program.captured) + 1 :]
     drop = rows_to_drop(table, np.flatnonzero(reads).tolist(), FIRST.stage, missing)
-    data = training_data(without(table, drop))
-    if drop.any():
-        program, _ = trace(vector, key, data)
+    if drop.any() or columns.unread:
+        program, layout, table = _traced_training(spec.train, key, without(given, drop), columns)
+    data = training_data(table)
     check_indices(f"{FIRST.stage}: train", program)
     flat = np.asarray(run_checked(f"{FIRST.stage}: train", program, key, data))
     if not np.isfinite(flat).all():
@@ -163,5 +189,5 @@ def _train_on(spec: Learned, table: Table, seed: int, missing: str) -> tuple[Any
             f"{FIRST.stage}: train returned a model that holds NaN or infinity. If it descends a "
             "gradient, try a smaller learning rate."
         )
-    model = layouts[-1].unflatten(jax.numpy.asarray(flat))
+    model = layout.unflatten(jax.numpy.asarray(flat))
     return model, LearnedStage(int((~drop).sum()), int(drop.sum()))

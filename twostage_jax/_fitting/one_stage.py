@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from twostage_jax._data.chosen import Columns
 from twostage_jax._fitting.fitting import fit_chain
 from twostage_jax._fitting.samples import named_samples
 from twostage_jax._fitting.stages import ONLY, Stage
@@ -39,5 +40,5 @@ def m_estimate(
     check_function("psi", psi)
     samples = {MAIN: data} | named_samples(data, None, cluster, weights, frequencies)
     return fit_chain(
-        {ONLY: Stage(psi, init, names=names)}, samples, columns, correction, df, missing
+        {ONLY: Stage(psi, init, names=names)}, samples, Columns(columns), correction, df, missing
     )

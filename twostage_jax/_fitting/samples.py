@@ -1,7 +1,7 @@
 """From the samples that a user gives to a table for each stage."""
 
 import itertools
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -94,7 +94,7 @@ def as_tables(samples: Mapping[str, Any]) -> dict[str, Table | Known]:
 
 
 def sources_of(
-    definition: "Definition", tables: Mapping[str, Table | Known], columns: Any = None
+    definition: "Definition", tables: Mapping[str, Table | Known], columns: Columns
 ) -> dict[str, Table | Known]:
     """For each stage by name, its sample's table with the stage's rows marked, or its `Known`."""
     found: dict[str, Table | Known] = {}
@@ -104,20 +104,17 @@ def sources_of(
             continue
         source = tables[role.sample or ""] if role.sample in tables else _without_data()
         if isinstance(source, Table) and stage.rows is not None:
-            source = _selected(source, stage.rows, role.rows, role.stage, columns or ())
+            source = _selected(source, stage.rows, role.rows, role.stage, columns)
         found[role.name] = source
     return found
 
 
-def _selected(
-    table: Table, rows: Any, option: str, subject: str, columns: Collection[str]
-) -> Table:
+def _selected(table: Table, rows: Any, option: str, subject: str, columns: Columns) -> Table:
     if option == "rows":
         option = f"{subject}: {option}"
     if not (isinstance(rows, str) and rows in columns):
         return table.where(rows, option)
-    assert isinstance(columns, Mapping)
-    with_key = Columns(columns).added(table, rows, subject)
+    with_key = columns.added(table, rows, subject)
     return replace(table, mask=with_key.where(rows, option).mask)
 
 

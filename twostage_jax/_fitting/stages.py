@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, TypeAlias
 
+from twostage_jax._data.chosen import Columns
 from twostage_jax._errors import SpecError, listing, suggestion
 from twostage_jax._fitting.fitting import fit_chain, solve_chain
 from twostage_jax._fitting.known import Known
@@ -55,7 +56,7 @@ class _Chained:
             SolveError: A stage has no root that can be trusted.
         """
         given = named_samples(data, samples, cluster, weights, frequencies)
-        return fit_chain(self._definition(), given, columns, correction, df, missing)
+        return fit_chain(self._definition(), given, Columns(columns), correction, df, missing)
 
     def solve(
         self,
@@ -66,7 +67,9 @@ class _Chained:
         correction: str = "HC0",
     ) -> Solution:
         """Solve the stages as a pure function, as `TwoStage.solve` does."""
-        return solve_chain(self._definition(), named_samples(data, samples), columns, correction)
+        return solve_chain(
+            self._definition(), named_samples(data, samples), Columns(columns), correction
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
+from twostage_jax._data.chosen import Columns
 from twostage_jax._errors import SpecError
 from twostage_jax._fitting.fitting import fit_chain, solve_chain
 from twostage_jax._fitting.loss import parameters_of
@@ -115,7 +116,9 @@ class TwoStage:
         """
         samples = named_samples(data, {FIRST_SAMPLE: first_data}, cluster, weights, frequencies)
         definition = self._definition(first_data is not None, first_rows, second_rows)
-        return fit_chain(definition, {MAIN: data} | samples, columns, correction, df, missing)
+        return fit_chain(
+            definition, {MAIN: data} | samples, Columns(columns), correction, df, missing
+        )
 
     def solve(
         self,
@@ -134,7 +137,7 @@ class TwoStage:
         """
         samples = {MAIN: data} | named_samples(data, {FIRST_SAMPLE: first_data})
         definition = self._definition(first_data is not None, first_rows, second_rows)
-        return replace(solve_chain(definition, samples, columns, correction), stages=None)
+        return replace(solve_chain(definition, samples, Columns(columns), correction), stages=None)
 
     def _definition(self, two_samples: bool, first_rows: Any, second_rows: Any) -> Definition:
         labels = {option: getattr(self, option) for option in ("names", "report", "ratios")}

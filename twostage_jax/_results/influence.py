@@ -7,7 +7,6 @@ from jax import Array
 from twostage_jax._compile.compiled import call_compiled
 from twostage_jax._core.scores import own_influence
 from twostage_jax._core.stage import Bound
-from twostage_jax._layout import FIRST_SAMPLE, MAIN
 from twostage_jax._results.inference import Inference, square_root
 from twostage_jax._solve.restarts import Root
 
@@ -21,10 +20,7 @@ def influence_table(inference: Inference, variance: str) -> pd.DataFrame:
         if not isinstance(given, Bound):
             if stage.name not in chain.known or stage is chain.last:
                 values = square_root(given.cov).T @ to_terms
-                name = stage.name + " (known)" * any(
-                    s.sample == stage.name for s in chain.stages.values()
-                )
-                tables[name] = pd.DataFrame(values, columns=terms)
+                tables[f"Known {stage.name}"] = pd.DataFrame(values, columns=terms)
         elif stage.units is not None:
             own = call_compiled(_own_values, given, stage.estimate.root, chain.theta_of(stage))
             values = np.asarray(own)[: len(stage.units)] @ to_terms
@@ -33,7 +29,7 @@ def influence_table(inference: Inference, variance: str) -> pd.DataFrame:
     if len(tables) == 1:
         return next(iter(tables.values()))
     parts = {name: table.set_axis(table.index.to_flat_index()) for name, table in tables.items()}
-    if list(chain.stages) == ["first", "second"] and list(parts) == [MAIN, FIRST_SAMPLE]:
+    if not chain.last.role.by_name:  # a TwoStage
         return pd.concat(parts.values(), keys=["second", "first"], names=["stage", "unit"])
     return pd.concat(parts, names=["sample", "unit"])
 

@@ -101,7 +101,7 @@ class Planner:
 
             def bind(tables: Mapping[str, Any], keys: Sequence[jax.Array]) -> Any:
                 linker = Linker(correction, self.memo, layouts=dict(layouts))
-                linker.link(part, sources_of(part, {**tables, **self.known}))
+                linker.link(part, sources_of(part, {**tables, **self.known}, linker.columns))
                 for name, key in zip(published, keys, strict=False):
                     linker.stages[name] = _redrawn(linker.stages[name], None if exact else key)
                 return tuple(linker.stages.values())
@@ -123,7 +123,7 @@ class Planner:
         def prepare(keys: Sequence[jax.Array], *numbers: Any) -> tuple[Supplied]:
             assert self.learned is not None
             own_key = jax.random.fold_in(keys[0], TRAINING)
-            model, layout = trained(self.learned, own_key, drawn(keys, *numbers))
+            model, layout = trained(self.learned.train, own_key, drawn(keys, *numbers))
             return (Supplied.of(model, None, Labels(FIRST, layout)),)  # a NaN fails the next stage
 
         prepared, stages = trace(prepare, any_keys(1), *np.zeros(len(reads)))
