@@ -3,7 +3,7 @@
 from twostage_jax.specs._glm import glm_mean, glm_score
 from twostage_jax.specs._ipw import ipw, ipw_missing
 from twostage_jax.specs._predicted import regression_calibration, tsls
-from twostage_jax.specs._procova import procova
+from twostage_jax.specs._procova_options import procova
 from twostage_jax.specs._standardisation import aipw, augmented, gformula
 
 __all__ = [
