@@ -1,7 +1,7 @@
 """Where a stage's search starts, which also gives its parameter a structure and labels."""
 
 import functools
-from collections.abc import Callable, Collection, Hashable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
@@ -19,12 +19,16 @@ class Zeros(functools.partial[Any]):
     """The start that `zeros_for` returns. Called on data, it gives the zeros without labels."""
 
 
-def zeros_for(key: Hashable) -> Callable[[Any], Any]:
+def zeros_for(key: Any, *, frame_labels: bool = True) -> Callable[[Any], Any]:
     """A start of zero for each column of the data's matrix `key`, labelled with its terms.
 
     The terms come from a formula or a list in `columns=`, or from a DataFrame under that key. It
     can be a whole start or a part of one, as in `{"coef": ts.zeros_for("x"), "scale": 1.0}`, whose
     terms are then `coef[Intercept]` and so on.
+
+    Args:
+        key: The matrix's key; or a dict of keys, for a dict of starts.
+        frame_labels: False labels only a matrix from `columns=`, as the built-in specs do.
 
     Examples:
         >>> import twostage_jax as ts
@@ -34,10 +38,12 @@ def zeros_for(key: Hashable) -> Callable[[Any], Any]:
         >>> ts.m_estimate(psi, ts.zeros_for("x"), data, columns={"x": "~ arm"}).params.to_dict()
         {'Intercept': 2.0, 'arm[T.b]': 4.0}
     """
-    return Zeros(_zeros, key)
+    return Zeros(_zeros, key, frame_labels)
 
 
-def _zeros(key: Hashable, data: Any) -> Any:
+def _zeros(key: Any, frame_labels: bool, data: Any) -> Any:
+    if isinstance(key, dict):
+        return {name: _zeros(part, frame_labels, data) for name, part in key.items()}
     return jax.tree.map(lambda matrix: np.zeros(matrix.shape[1:]), data[key])
 
 
@@ -64,12 +70,16 @@ def start_on(table: Table, pending: Collection[str], role: Role, init: Any) -> A
     def labelled_zeros(leaf: Any) -> Any:
         if not isinstance(leaf, Zeros):
             return leaf
-        if (key := leaf.args[0]) in pending:
+        key, frame_labels = leaf.args
+        if isinstance(key, dict):
+            return {n: labelled_zeros(Zeros(_zeros, k, frame_labels)) for n, k in key.items()}
+        if key in pending:
             raise KeyWanted(key)
         zeros = reading(table, (), reader, leaf, table.entries())
         if isinstance(table.source, Grouped):  # one for each term, not for each row of a group
             zeros = jax.tree.map(lambda array: array[0], zeros)
-        return pd.Series(zeros, table.terms[key]) if key in table.terms else zeros
+        has_terms = key in table.terms and (frame_labels or key in table.origins)
+        return pd.Series(zeros, table.terms[key]) if has_terms else zeros
 
     with explained(reader, "It receives the stage's data as arrays."):
         if reads_values(init):

@@ -6,10 +6,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from twostage_jax import SpecError
+from twostage_jax import SpecError, zeros_for
 
 FAMILIES = ("gaussian", "binomial", "probit", "poisson")
 BINARY = ("binomial", "probit")
@@ -75,9 +74,9 @@ def _normal_hazard(t: Array) -> Array:
     return direct * fraction(jnp.maximum(t, 10.0)) / fraction(10.0)
 
 
-def zeros_for(key: str) -> Callable[[Any], Any]:
-    """A start of zero for each column of the data's matrix `key`, or of each matrix under it."""
-    return lambda data: jax.tree.map(lambda matrix: np.zeros(matrix.shape[1:]), data[key])
+def start_for(key: Any) -> Callable[[Any], Any]:
+    """Zeros with the terms of a matrix from `columns=`. A DataFrame's stay `theta[0]` and so on."""
+    return zeros_for(key, frame_labels=False)
 
 
 def check_choice(option: str, value: Any, choices: Sequence[str]) -> None:

@@ -6,7 +6,7 @@ from jax import Array
 
 from twostage_jax import SpecError, TwoStage
 from twostage_jax.specs._arm_means import START, TERMS, arm_means, probability_of_arm
-from twostage_jax.specs._glm import BINARY, FAMILIES, check_choice, glm_mean, glm_score, zeros_for
+from twostage_jax.specs._glm import BINARY, FAMILIES, check_choice, glm_mean, glm_score, start_for
 
 
 def ipw(
@@ -45,7 +45,7 @@ def ipw(
             beta, mean(control, beta["mean_control"]), mean(treated, beta["mean_treated"])
         )
 
-    return TwoStage(phi, psi, zeros_for("w"), dict(START), report=TERMS)
+    return TwoStage(phi, psi, start_for("w"), dict(START), report=TERMS)
 
 
 def ipw_missing(*, family: str = "gaussian", observed_family: str = "binomial") -> TwoStage:
@@ -72,4 +72,4 @@ def ipw_missing(*, family: str = "gaussian", observed_family: str = "binomial") 
         weight = obs["r"] / glm_mean(obs["w"], theta, observed_family)
         return weight * glm_score(obs["y"], obs["x"], beta, family)
 
-    return TwoStage(phi, psi, zeros_for("w"), zeros_for("x"))
+    return TwoStage(phi, psi, start_for("w"), start_for("x"))
