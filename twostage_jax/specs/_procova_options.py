@@ -1,6 +1,7 @@
-"""PROCOVA: regress the trial's outcome on treatment and a score fitted to historical controls."""
+"""PROCOVA with its options: the paper's estimator, or an extension of it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ from jax import Array
 
 from twostage_jax import Learned, SpecError, TwoStage
 from twostage_jax.specs._glm import FAMILIES, check_choice, glm_score, start_for
+from twostage_jax.specs._procova import paper_procova
 from twostage_jax.specs._working_models import EFFECTS, MODELS, linear, standardised
 
 
@@ -54,7 +56,11 @@ def procova(
     check_choice("effect", effect, EFFECTS)
     suffixes = [""] if arms is None else [f"[{arm}]" for arm in _labels("arms", arms, least=1)]
     baseline = ["score", *_labels("covariates", covariates, least=0)]
-    if (family, effect) == ("gaussian", "difference"):
+    is_linear = (family, effect) == ("gaussian", "difference")
+    if is_linear and arms is None and not covariates and learner is None and score is None:
+        spec = paper_procova(model)
+        return replace(spec, beta_init=_on_device(spec.beta_init))
+    if is_linear:
         given_score, beta_init, labels = linear(model, suffixes, baseline)
     else:
         given_score, beta_init, labels = standardised(model, suffixes, baseline, family, effect)

@@ -1,4 +1,4 @@
-"""PROCOVA's second stage, as `psi(obs, beta, score)` with its start and its labels.
+"""PROCOVA's second stage beyond the paper, as `psi(obs, beta, score)` with its start and labels.
 
 `arms` holds the end of each active arm's terms, such as "[high]"; for a lone one it is [""].
 `baseline` labels the score and then the columns of `z`.
@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from twostage_jax.specs._glm import glm_mean, glm_score
+from twostage_jax.specs._procova import least_squares, regressors
 
 MODELS = ("ancova", "centered", "anhecova")
 EFFECTS = ("difference", "ratio", "odds_ratio")
@@ -20,23 +21,17 @@ SecondStage = tuple[Callable[[Any, Any, Array], Any], Any, dict[str, Any]]
 
 
 def linear(model: str, arms: list[str], baseline: list[str]) -> SecondStage:
-    """Least squares, in which the coefficients of the arms are the effects."""
+    """The paper's least squares, with a vector for the arm and for the score."""
     terms, count = coefficient_terms(model, arms, baseline), len(baseline)
 
-    def uncentred(obs: Any, beta: Array, score: Array) -> Array:
-        x = _regressors(model, obs["a"], _baseline(obs, score, count))
-        return (obs["y"] - x @ beta) * x
-
-    def centred(obs: Any, beta: Any, score: Array) -> Any:
-        deviation = _baseline(obs, score, count) - beta["mean"]
-        x = _regressors(model, obs["a"], deviation)
-        return {"coef": (obs["y"] - x @ beta["coef"]) * x, "mean": deviation}
+    def psi(obs: Any, beta: Any, score: Array) -> Any:
+        return least_squares(model, obs, beta, _baseline(obs, score, count))
 
     if model == "ancova":
-        return uncentred, np.zeros(len(terms)), {"names": terms}
+        return psi, np.zeros(len(terms)), {"names": terms}
     start = {"coef": np.zeros(len(terms)), "mean": np.zeros(count) if count > 1 else 0.0}
     means = ["score_mean", *(f"mean: {term}" for term in baseline[1:])]
-    return centred, start, {"names": [*terms, *means], "report": terms}
+    return psi, start, {"names": [*terms, *means], "report": terms}
 
 
 def standardised(
@@ -52,8 +47,8 @@ def standardised(
 
     def psi(obs: Any, beta: Any, score: Array) -> Any:
         a, y, coef, terms = obs["a"], obs["y"], beta["coef"], _baseline(obs, score, count)
-        x, m0, m1 = _regressors(model, a, terms), beta["mean_control"], beta[keys[0]]
-        under_each = [_regressors(model, arm, terms) for arm in np.eye(len(arms) + 1)[:, 1:]]
+        x, m0, m1 = regressors(model, a, terms), beta["mean_control"], beta[keys[0]]
+        under_each = [regressors(model, arm, terms) for arm in np.eye(len(arms) + 1)[:, 1:]]
         predicted = glm_mean(jnp.array(under_each), coef, family)
         equations = {"coef": glm_score(y, x, coef, family)}
         if family == "probit":
@@ -88,11 +83,6 @@ def _comparison(effect: str, control: Array, treated: Array, value: Array) -> Ar
 
 def _baseline(obs: Any, score: Array, count: int) -> Array:
     return jnp.hstack([score, obs["z"]]) if count > 1 else score
-
-
-def _regressors(model: str, a: Any, baseline: Array) -> Array:
-    crossed = [jnp.outer(a, baseline).ravel()] if model == "anhecova" else []
-    return jnp.hstack([1.0, a, baseline, *crossed])
 
 
 def coefficient_terms(model: str, arms: list[str], baseline: list[str]) -> list[str]:
