@@ -9,17 +9,19 @@ from twostage_jax import specs
 from twostage_jax._data.frames import Frame
 from twostage_jax._data.sample import Data
 from twostage_jax._errors import DataError, listing, warn
+from twostage_jax._fitting.known import Known
 from twostage_jax._recipes import instruments
 from twostage_jax._recipes.options import Input, Options
 from twostage_jax._recipes.overlap import Rows
 from twostage_jax._recipes.predicted import Arrays, Models
+from twostage_jax._recipes.published import Published
 from twostage_jax._recipes.separation import explained
 from twostage_jax._results.fit import Fit
 
 
 def regression_calibration(
     data: Data,
-    validation: Data | None = None,
+    validation: Data | Known | None = None,
     *,
     calibration: str | Sequence[str],
     outcome: str,
@@ -40,7 +42,8 @@ def regression_calibration(
     Args:
         data: The outcome, the error-prone measurements and the other covariates.
         validation: An independent sample that also has the true covariates. Without it, each is
-            calibrated on the rows of `data` where it is not NaN.
+            calibrated on the rows of `data` where it is not NaN. A `Known` gives the calibration's
+            coefficients instead, labelled with the formula's terms.
         calibration: A true covariate on its measurements and the outcome's other covariates, such
             as "x ~ w + age", or a list with a formula for each. Formulas run Python code.
         outcome: The regression on the true covariates, such as "y ~ x + age". They may appear in
@@ -58,20 +61,26 @@ def regression_calibration(
     options = Options(correction, df, missing, cluster, weights, frequencies)
     spec = specs.regression_calibration(family=family)
     table = other = options.table(data, "The table" if validation is None else "Second stage: data")
-    if validation is not None:
+    if not isinstance(validation, Known | None):
         other = options.first_table(validation, table, "First stage: the validation table")
     models = Models.parse(calibration, "calibration", outcome, table, other)
     second = table.frame(models.second_columns)
+    published = None
     if validation is None:
         firsts, first_rows = _validation_rows(models, table, second)
+    elif isinstance(validation, Known):
+        published = Published.of(validation, models.first, table, second)
+        firsts = [second] * len(models.first)
     else:
         firsts = [other.frame([*models.predicted, *models.predictors])] * len(models.first)
-    arrays = Arrays.encode(models, family, firsts, second)
+    arrays = Arrays.encode(models, family, firsts, second, published)
     instruments.check_enough(arrays, "calibration", "error-prone measurements")
     _warn_of_left_out_covariates(models)
-    external = None if validation is None else Rows(other, firsts[0])
+    external = None if other is table else Rows(other, firsts[0])
     models.warn_of_dependence(Rows(table, second), external)
     with explained(lambda: arrays.outcome_model(models, family)):
+        if published is not None:
+            return arrays.restated(arrays.fit_published(spec, options, published))
         if validation is None:
             return arrays.restated(arrays.fit_one_table(spec, options, first_rows))
         return arrays.restated(arrays.fit_two_samples(spec, options))

@@ -9,6 +9,8 @@ import numpy as np
 from twostage_jax._data.designs import carried_over, with_design
 from twostage_jax._data.frames import Frame, as_frame, check_table, gaps_in
 from twostage_jax._data.sample import OPTIONS, Sample, as_sample, bare, read_design
+from twostage_jax._errors import DataError
+from twostage_jax._fitting.known import Known
 from twostage_jax._options import check_fit_options, warn_if_same_sample
 from twostage_jax._results.fit import Fit
 
@@ -56,11 +58,18 @@ class Options:
 
     def table(self, data: Any, subject: str = "The table") -> Input:
         """The main table, which takes the design given by keyword."""
+        if isinstance(bare(data), Known):
+            raise DataError(
+                f"{subject} must hold rows, so it cannot be a Known. A Known can replace only the "
+                "first stage's own table, in procova, regression_calibration and tsls."
+            )
         sample = as_sample(with_design(data, self._design, subject))
         return Input(sample, subject, self.missing, bare(data))
 
     def first_table(self, data: Any, main: Input, subject: str) -> Input:
         """An independent first sample. Unless it is a `Sample`, column names carry over to it."""
+        if isinstance(bare(data), Known):
+            raise DataError(f"{subject} is a Known, which has no design. Pass it without Sample.")
         sample = as_sample(data)
         check_table(sample.data, subject)
         warn_if_same_sample(main.given, bare(data))
@@ -68,7 +77,7 @@ class Options:
             sample = as_sample(carried_over(sample.data, self._design, subject))
         return Input(sample, subject, self.missing, bare(data))
 
-    def fit(self, spec: Any, data: Sample, first: Sample | None = None, **rows: Any) -> Fit:
+    def fit(self, spec: Any, data: Sample, first: Sample | Known | None = None, **rows: Any) -> Fit:
         return spec.fit(
             data, first, correction=self.correction, df=self.df, missing=self.missing, **rows
         )

@@ -15,6 +15,7 @@ from twostage_jax._layout import check_distinct, prefixed
 from twostage_jax._recipes.centring import VERY_FAR, Centring, is_far, restated
 from twostage_jax._recipes.options import Input, Options
 from twostage_jax._recipes.overlap import Rows, shared_rows
+from twostage_jax._recipes.published import Published
 from twostage_jax._recipes.separation import Glm
 from twostage_jax._recipes.spans import coefficients
 from twostage_jax._recipes.transforms import FirstModel, encode_after
@@ -88,7 +89,8 @@ class Arrays:
     """The data of `specs.regression_calibration`, with an entry of each list per regressor.
 
     `x` and `first_w` are on the rows of `firsts`, and the others on those of `second`. Columns
-    that were far from zero are centred, and `changes` leads back to the user's θ and β.
+    that were far from zero are centred, and `changes` leads back to the user's θ and β. For a
+    published first stage, each of `firsts` is `second`, and `x` holds the predictions.
     """
 
     firsts: Sequence[Frame]
@@ -105,24 +107,32 @@ class Arrays:
 
     @classmethod
     def encode(
-        cls, models: Models, family: str, firsts: Sequence[Frame], second: Frame
+        cls,
+        models: Models,
+        family: str,
+        firsts: Sequence[Frame],
+        second: Frame,
+        published: Published | None = None,
     ) -> "Arrays":
         x, first_w, w, first_terms, changes, centres = [], [], [], {}, [], []
-        for model, frame in zip(models.first, firsts, strict=True):
-            name = model.left.column
-            terms, matrices = encode(model.right, frame, *([] if frame is second else [second]))
-            subject = f"First stage, model for {name!r}"
-            check_enough_for(subject, frame, matrices[0])
-            centring = Centring.of("First stage", terms, matrices[0], frame)
-            values = frame.numbers(name, "the predicted regressor")
+        if published is None:
+            stages = [
+                _first_stage(*pair, second) for pair in zip(models.first, firsts, strict=True)
+            ]
+        else:
+            parts = zip(
+                published.terms, published.w, published.theta, published.changes, strict=True
+            )
+            stages = [(terms, w @ theta, [w], change) for terms, w, theta, change in parts]
+        for name, (terms, values, matrices, change) in zip(models.predicted, stages, strict=True):
             # The intercept takes up the centre of a regressor that is itself far from zero.
             intercept = np.array(terms) == "Intercept"
             is_moved = intercept.any() and values.all() and is_far(values, VERY_FAR)
             centres.append(values.mean() if is_moved else 0.0)
-            changes.append(replace(centring.change, shift=centres[-1] * intercept))
+            changes.append(replace(change, shift=centres[-1] * intercept))
             x.append(values - centres[-1])
-            first_w.append(centring(matrices[0]))
-            w.append(first_w[-1] if frame is second else centring(matrices[-1]))
+            first_w.append(matrices[0])
+            w.append(matrices[-1])
             first_terms[name] = terms
 
         # The regressors are affine in the predictions, so zero and the unit vectors describe them.
@@ -162,6 +172,11 @@ class Arrays:
         first = self.firsts[0].sample({"x": _entries(self.x), "w": _entries(self.first_w)})
         return options.fit(self._named(spec), self.second.sample(self._second()), first)
 
+    def fit_published(self, spec: TwoStage, options: Options, published: Published) -> Fit:
+        shifts = np.split(self.changes[0].shift, np.cumsum([*map(len, published.theta)])[:-1])
+        moved = replace(published, theta=[*map(np.subtract, published.theta, shifts)])
+        return moved.fit(self._named(spec), self.second.sample(self._second()), options)
+
     def fit_one_table(self, spec: TwoStage, options: Options, first_rows: Any = None) -> Fit:
         """Each of `firsts` has some or all of the rows of `second`."""
         x = [first.among(self.second, x) for first, x in zip(self.firsts, self.x, strict=True)]
@@ -178,6 +193,18 @@ class Arrays:
         lists = list(self.first_terms.values())
         first_names = lists[0] if len(lists) == 1 else prefixed(self.first_terms)
         return replace(spec, names=self.terms, first_names=first_names)
+
+
+def _first_stage(
+    model: Model, frame: Frame, second: Frame
+) -> tuple[list[str], np.ndarray, list[np.ndarray], Change]:
+    """The terms, the regressor, the centred matrix on each distinct frame, and θ's change."""
+    name = model.left.column
+    terms, matrices = encode(model.right, frame, *([] if frame is second else [second]))
+    check_enough_for(f"First stage, model for {name!r}", frame, matrices[0])
+    centring = Centring.of("First stage", terms, matrices[0], frame)
+    values = frame.numbers(name, "the predicted regressor")
+    return terms, values, [*map(centring, matrices)], centring.change
 
 
 def _centred(

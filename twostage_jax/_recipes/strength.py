@@ -21,6 +21,7 @@ from twostage_jax._recipes.spans import (
 from twostage_jax._results.fit import Fit
 from twostage_jax._results.inference import square_root
 
+_CONSEQUENCE = "2SLS may be biased, and its intervals may not cover."
 _WEAK_BELOW = 10
 _FRAGILE_ABOVE = 0.05
 """With more leverage than this on the instruments, a few residuals decide the robust variance."""
@@ -39,7 +40,6 @@ class Strength(NamedTuple):
 
 def warn_if_weak(arrays: Arrays, fit: Fit) -> None:
     stage = "first-stage" if len(arrays.w) == 1 else "conditional first-stage"
-    consequence = "2SLS may be biased, and its intervals may not cover."
     for name, (statistics, count, freedom) in _strengths(arrays, fit):
         needed = np.inf if freedom < 0.5 else special.fdtri(count, freedom, 0.99)
         weak = [kind for kind, value in statistics.items() if value < _WEAK_BELOW]
@@ -52,14 +52,49 @@ def warn_if_weak(arrays: Arrays, fit: Fit) -> None:
                 )
             warn(
                 f"The instruments for {name!r} are weak: the {weak[0]} {stage} F statistic is "
-                f"{statistics[weak[0]]:.2f}, below {_WEAK_BELOW}.{aside} {consequence}"
+                f"{statistics[weak[0]]:.2f}, below {_WEAK_BELOW}.{aside} {_CONSEQUENCE}"
             )
         elif not statistics.get("effective", 0) > needed:
             warn(
                 f"The strength of the instruments for {name!r} cannot be judged: they vary in too "
                 f"few independent {arrays.firsts[0].design.unit_name}s for a {stage} F statistic. "
-                f"If they are weak, {consequence} Use fewer instruments, or add data."
+                f"If they are weak, {_CONSEQUENCE} Use fewer instruments, or add data."
             )
+
+
+def warn_if_published_weak(arrays: Arrays, fit: Fit) -> None:
+    """Without the first stage's rows there is only the robust F, from the Known's covariance."""
+    assert fit.first_stage is not None
+    errors = fit.first_stage._inference.factor("est")
+    excluded = residual(unit_columns(arrays.w[0]), arrays.controls)
+    directions, sizes, _ = np.linalg.svd(excluded, full_matrices=False)
+    instruments, predicted = directions[:, sizes > ROUNDING], predictions(arrays, fit)
+    count = instruments.shape[1] - len(arrays.w) + 1
+    stage = "first-stage" if len(arrays.w) == 1 else "conditional first-stage"
+    for name, weights in _net_of_others(arrays, fit):
+        contrast = np.hstack(
+            [k * instruments.T @ w for k, w in zip(weights, arrays.w, strict=True)]
+        )
+        wald = _wald(instruments.T @ predicted @ weights, contrast @ errors)
+        if wald is None:
+            warn(
+                f"The strength of the instruments for {name!r} cannot be judged: the Known's "
+                f"covariance of their coefficients is singular. If they are weak, {_CONSEQUENCE}"
+            )
+        elif wald / count < _WEAK_BELOW:
+            warn(
+                f"The instruments for {name!r} are weak: the {stage} F statistic from the Known's "
+                f"covariance is {wald / count:.2f}, below {_WEAK_BELOW}. {_CONSEQUENCE}"
+            )
+
+
+def _net_of_others(arrays: Arrays, fit: Fit) -> Iterator[tuple[str, np.ndarray]]:
+    """Each regressor, with the weights that take from it what the other predictions explain."""
+    root = np.sqrt(arrays.second.total_weights)[:, None]
+    partial = residual(root * predictions(arrays, fit), root * arrays.controls)
+    for index, name in enumerate(arrays.first_terms):
+        others = coefficients(np.delete(partial, index, axis=1), partial[:, [index]])
+        yield name, np.insert(-others, index, 1.0)
 
 
 def _strengths(arrays: Arrays, fit: Fit) -> Iterator[tuple[str, Strength]]:
@@ -82,21 +117,17 @@ def _strengths(arrays: Arrays, fit: Fit) -> Iterator[tuple[str, Strength]]:
     freedom = visible * frame.units() if frame.design.clusters is not None else 1e9
     errors = inference.basis @ square_root(inference.errors("est"))
     blocks = [instruments.T @ (root * w) for w in arrays.first_w]
-    second_root = np.sqrt(arrays.second.total_weights)[:, None]
-    partial = residual(second_root * predictions(arrays, fit), second_root * arrays.controls)
-    for index, name in enumerate(arrays.first_terms):
-        others = coefficients(np.delete(partial, index, axis=1), partial[:, [index]])
-        weights = np.insert(-others, index, 1.0)
+    for name, weights in _net_of_others(arrays, fit):
         x = root[:, 0] * (np.column_stack(arrays.x) @ weights)
         slopes, left = instruments.T @ x, x - span @ (span.T @ x)
-        signal = slopes @ slopes / (count - len(others))
+        signal = slopes @ slopes / (count - len(weights) + 1)
         if left @ left <= 1e-20 * signal:
             continue  # A first stage that fits exactly is not weak.
         contrast = np.hstack([k * block for k, block in zip(weights, blocks, strict=True)])
         pooled = left @ left / (frame.size - span.shape[1])
         statistics = {}
         if (wald := _wald(slopes, contrast @ errors)) is not None:
-            statistics["robust"] = wald / (count - len(others))
+            statistics["robust"] = wald / (count - len(weights) + 1)
         trace = by_unit.sum_of_squares(instruments * left[:, None])
         if visible > 1e-8 and trace > 0:
             statistics["effective"] = signal * count * visible / trace

@@ -6,6 +6,7 @@ from typing import Any
 from twostage_jax._data.encoding import check_range, encode, encode_outcome
 from twostage_jax._data.sample import Data
 from twostage_jax._errors import DataError, SpecError
+from twostage_jax._fitting.known import Known
 from twostage_jax._fitting.learned import refuse_same_sample
 from twostage_jax._recipes.centring import Centring
 from twostage_jax._recipes.options import Options
@@ -15,6 +16,7 @@ from twostage_jax._recipes.procova.design import TrialDesign, warn_if_treated
 from twostage_jax._recipes.procova.diagnostics import shift_table
 from twostage_jax._recipes.procova.result import ProcovaFit
 from twostage_jax._recipes.procova.trial import Trial, WorkingModel
+from twostage_jax._recipes.published import Published
 from twostage_jax._recipes.separation import Glm
 from twostage_jax._recipes.transforms import FirstModel
 from twostage_jax._recipes.units import warn_if_proportions, warn_if_subjects_repeat
@@ -22,7 +24,7 @@ from twostage_jax._recipes.units import warn_if_proportions, warn_if_subjects_re
 
 def procova(
     trial: Data,
-    historical: Data | None = None,
+    historical: Data | Known | None = None,
     *,
     prognostic: str | None = None,
     treatment: Hashable,
@@ -52,6 +54,7 @@ def procova(
     Args:
         trial: A row per patient, with the outcome, the covariates and the arm.
         historical: Untreated patients who are not in the trial, with the outcome and covariates.
+            Or the prognostic model's coefficients, as a `Known` labelled with the formula's terms.
         prognostic: A formulaic formula, such as "y ~ age + C(site)". Its levels and transforms
             are learned from `historical`. Formulas run Python code: pass only ones you trust.
         treatment: The column of `trial` that holds the arm.
@@ -89,6 +92,16 @@ def procova(
         patients = Trial.of(frame, y, design, working, options)
         scores.check_varies(values, values, f"Check column {score!r}.", rounding=1e-14)
         return patients.result(patients.fit_given(values, f"score in column {score!r}"), values)
+
+    if isinstance(historical, Known):
+        formula = scores.parse_prognostic(prognostic, present, treatment)
+        late = formula.outcome_only
+        design = TrialDesign.of(present, treatment, control, covariates, strata, late)
+        frame = present.frame([*formula.columns, *design.columns])
+        published = Published.of(historical, [formula], present, frame)
+        (y,) = encode_outcome(formula.left, family, frame)
+        patients = Trial.of(frame, y, design, working, options)
+        return patients.result(*patients.fit_published(published))
 
     if learner is not None:
         refuse_same_sample(trial, historical)
@@ -136,6 +149,11 @@ def _check_source(
                 "else a ready score=."
             )
         if learner is not None:
+            if isinstance(historical, Known):
+                raise SpecError(
+                    "learner= is trained on the historical rows, but a Known has only a model's "
+                    "coefficients. Leave out learner=, or pass the historical table."
+                )
             scores.check_learner(learner)
         return
     others = {"historical": historical, "prognostic": prognostic, "learner": learner}

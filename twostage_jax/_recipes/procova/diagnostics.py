@@ -29,7 +29,7 @@ class ProcovaDiagnostics:
             scale; and `patients`, how many more an unadjusted trial would need to be as precise.
         shift: By column of the prognostic formula: its mean in the `trial` and the `historical`
             data; `smd`, their difference in pooled SDs; and `outside`, the share of trial patients
-            beyond the historical range. With `score=` it is None.
+            beyond the historical range. With `score=` or a `Known` it is None.
     """
 
     correlation: pd.Series

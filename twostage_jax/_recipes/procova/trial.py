@@ -1,7 +1,7 @@
 """A trial's checked rows, and fitting the second stage to them."""
 
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,6 +19,7 @@ from twostage_jax._recipes.procova.design import TrialDesign, TrialLayout
 from twostage_jax._recipes.procova.diagnostics import Unadjusted, correlation_by_arm
 from twostage_jax._recipes.procova.result import ProcovaFit
 from twostage_jax._recipes.procova.scores import check_varies
+from twostage_jax._recipes.published import Published
 from twostage_jax._recipes.separation import Glm, bounds_of, explained, refuse_constant_arm
 from twostage_jax._recipes.transforms import FirstModel
 from twostage_jax._recipes.units import warn_if_proportions, warn_if_subjects_repeat
@@ -75,17 +76,47 @@ class Trial:
         def theta_alone() -> np.ndarray:
             return m_estimate(self._spec().phi, np.zeros(w.shape[1]), history, missing="drop").beta
 
+        def run(spec: Any, sample: Sample, working: Callable[[], Glm]) -> Fit:
+            with explained(prognostic, working):
+                return self.options.fit(spec, sample, history)
+
+        return self._fit_scored(run, theta_alone, prognostic.terms, w, change)
+
+    def fit_published(self, model: Published) -> tuple[Fit, np.ndarray]:
+        """The same with a prognostic model that was estimated elsewhere."""
+
+        def run(spec: Any, sample: Sample, working: Callable[[], Glm]) -> Fit:
+            with explained(working):
+                return model.fit(spec, sample, self.options)
+
+        (theta,), (terms,), (w,), (change,) = model.theta, model.terms, model.w, model.changes
+        check_varies(
+            w @ theta,
+            np.abs(w) @ np.abs(theta),
+            "Check the Known's coefficients, and that the trial's covariates vary.",
+        )
+        return self._fit_scored(run, lambda: theta, terms, w, change)
+
+    def _fit_scored(
+        self,
+        run: Callable[[Any, Sample, Callable[[], Glm]], Fit],
+        theta_alone: Callable[[], np.ndarray],
+        terms: list[str],
+        w: np.ndarray,
+        change: Change,
+    ) -> tuple[Fit, np.ndarray]:
+        """`run` fits a spec to the trial's sample, and explains a failure by the working model."""
+
         def solve(theta: np.ndarray | None) -> tuple[Fit, np.ndarray]:
             """The fit and its θ̂ for `w`. Given `theta`, the score is centred at its mean there."""
             middle = np.zeros(w.shape[1]) if theta is None else w.mean(axis=0)
             centre = 0.0 if theta is None else float(middle @ theta)
             trial, _, second_change = self._centred(None, centre)
-            spec, own = replace(trial._spec(), first_names=prognostic.terms), w
+            spec, own = replace(trial._spec(), first_names=terms), w
             if theta is not None:
                 own = w - middle
                 spec = replace(spec, psi=_about(trial._spec(score="score").psi, middle, theta))
-            with explained(prognostic, lambda: trial._glm(own @ theta_alone())):
-                fit = self.options.fit(spec, trial._sample(w=own), history)
+            fit = run(spec, trial._sample(w=own), lambda: trial._glm(own @ theta_alone()))
             return restated(fit, change, second_change), fit.theta
 
         # Only the first stage can show that the score is far from zero, as it is when the trial's
