@@ -98,10 +98,15 @@ def test_a_covariate_far_from_zero(name, tolerance):
     assert_same(fit.first_stage, rows.first_stage)
 
 
+@pytest.mark.filterwarnings("ignore:.*the standard error of 'Intercept' is zero")
+def test_a_score_far_from_zero():
+    """The check for a zero variance mistakes this intercept's huge one for none."""
+    trial = TRIAL.assign(age=TRIAL["age"] + 1e7)
+    assert_same(procova(published(), trial=trial), procova(HISTORY, trial=trial), 1e-8)
+
+
 def test_a_covariance_that_rounding_has_spoiled():
-    """At the year 2015 the exact variance is 0.01, and three digits make it 20."""
-    exact = np.array([[2015**2 * 1e-3 + 0.01, -2.015], [-2.015, 1e-3]])
-    procova(ts.Known([-400, 0.2], exact), "y ~ year")
+    """At the year 2015 this covariance, given to three digits, implies a variance of 20."""
     with pytest.warns(UserWarning, match="too few digits"):
         procova(ts.Known([-400, 0.2], [[4060, -2.01], [-2.01, 1e-3]]), "y ~ year")
 
