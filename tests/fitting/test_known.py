@@ -130,6 +130,8 @@ def test_traced_estimates_work_in_solve_and_a_bad_covariance_fails():
         ([1, 2], None, "2 × 2 matrix"),
         (COEF, COV.rename(columns={"age": "bmi"}), "labels of cov.*do not match"),
         (COEF.set_axis(["a", "a", "b"]), COV.to_numpy(), "'a' is repeated"),
+        ({"slope": 1, "intercept": 2}, np.diag([1, 4]), "not the order written"),
+        ({"a": {"z": 1, "y": 2}}, pd.DataFrame(np.diag([1, 4])), "not the order written"),
         (COEF.to_frame(), COV, "value is a DataFrame"),
     ],
 )
@@ -143,11 +145,12 @@ def test_bad_estimates_are_refused(value, cov, message):
     [
         ("~ age + a", r"labels of the Known do not match.*lacks 'a'.*'sex\[T.m\]' is not among"),
         ("~ age + sex + a", "labels of the Known do not match.*lacks 'a'"),
+        ("~ I(age - sum(age) / 80) + sex", "estimated elsewhere.*learns"),
         ("~ center(age) + sex", "estimated elsewhere.*learns 'center"),
     ],
 )
 def test_a_formula_must_have_the_published_terms(formula, message):
-    names = {"age": "center(age)"} if "center" in formula else {}
+    names = {"age": formula[2:-6]} if "(" in formula else {}
     with pytest.raises(ts.SpecError, match=message):
         SPEC.fit(TRIAL, ts.Known(COEF.rename(names), COV.to_numpy()), columns={"w": formula})
 

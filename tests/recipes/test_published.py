@@ -98,9 +98,7 @@ def test_a_covariate_far_from_zero(name, tolerance):
     assert_same(fit.first_stage, rows.first_stage)
 
 
-@pytest.mark.filterwarnings("ignore:.*the standard error of 'Intercept' is zero")
 def test_a_score_far_from_zero():
-    """The check for a zero variance mistakes this intercept's huge one for none."""
     trial = TRIAL.assign(age=TRIAL["age"] + 1e7)
     assert_same(procova(published(), trial=trial), procova(HISTORY, trial=trial), 1e-8)
 

@@ -13,7 +13,7 @@ from twostage_jax._data.encoding import encode
 from twostage_jax._data.formulas import Side, parse_terms
 from twostage_jax._data.frames import Frame, as_frame
 from twostage_jax._data.groups import PRESENT, Grouped, column_names, long_column, padded
-from twostage_jax._data.learning import learns_from_rows
+from twostage_jax._data.learning import depends_on_other_rows, learns_from_rows
 from twostage_jax._data.missing import rows_in_use
 from twostage_jax._data.sample import Sample
 from twostage_jax._data.table import Table
@@ -114,7 +114,10 @@ class Columns:
         """Refuse a formula that learns from rows: `reason_subject` was estimated elsewhere."""
         if not _is_formula(self._given.get(key)):
             return
-        if learning := learns_from_rows(self._side(key, [])):
+        learning = learns_from_rows(side := self._side(key, []))
+        if not learning and key in self._encodings:
+            learning = depends_on_other_rows(side, self._encodings[key].frame)
+        if learning:
             raise SpecError(
                 f"{reason_subject} was estimated elsewhere, but columns[{key!r}] learns "
                 f"{listing(learning)} from the rows here, so the coefficients would not match the "

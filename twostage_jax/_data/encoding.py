@@ -60,7 +60,7 @@ def _encoded(side: Side, first: Frame, others: Sequence[Frame], is_outcome: bool
     from twostage_jax._data.matrices import Factors
 
     frames = [first, *(conform(other, first, side.columns, side.factors) for other in others)]
-    tables, subjects = _tables(frames, side.columns, side.factors), [f.subject for f in frames]
+    tables, subjects = typed_tables(frames, side.columns, side.factors), [f.subject for f in frames]
     states: dict[str, State] = {}
     factors = Factors.of(side.expressions, tables[0], states, first.subject)
     if is_outcome:
@@ -156,7 +156,7 @@ def _distinct(names: list[str], matrices: list[np.ndarray], side: Side) -> Encod
     return Encoded(list(kept), matrices)
 
 
-def _tables(
+def typed_tables(
     frames: Sequence[Frame], names: Sequence[Any], factors: Collection[Any]
 ) -> list[pd.DataFrame]:
     """The named columns of each frame, with booleans and whole numbers as float64.

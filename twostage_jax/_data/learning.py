@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twostage_jax._data.encoding import _tables
+from twostage_jax._data.encoding import typed_tables
 from twostage_jax._data.expressions import FUNCTION
 from twostage_jax._data.formulas import Side
 from twostage_jax._data.frames import Frame
@@ -38,7 +38,7 @@ def depends_on_other_rows(side: Side, frame: Frame) -> list[str]:
 
     This finds the hand-written summaries that `learns_from_rows` has no name for.
     """
-    (table,) = _tables([frame], side.columns, side.factors)
+    (table,) = typed_tables([frame], side.columns, side.factors)
     every = np.arange(len(table))
     parts = [every[:1], every[-1:], every[len(every) // 2 :], every[::-2]]
 

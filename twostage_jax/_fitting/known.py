@@ -51,8 +51,15 @@ class Known:
             repeated = listing(value.index[value.index.duplicated()].unique())
             raise DataError(f"Known: the labels of value must differ, but {repeated} is repeated.")
         flat, layout = flatten(value, _ROOT)
-        if isinstance(cov, pd.DataFrame):
+        by_label = isinstance(cov, pd.DataFrame) and any(map(_has_labels, cov.axes))
+        if by_label:
             layout, cov = _aligned(layout, cov)
+        if not by_label and not _is_sorted(value):
+            raise DataError(
+                f"Known: JAX sorts the keys of a dict, so the estimates are in the order "
+                f"{listing(layout.labels)}, which is not the order written, and cov could be in "
+                "either. Give value as a Series, or write the keys in sorted order."
+            )
         self._flat, self._cov, self._layout = flat, _matrix(cov, len(flat)), layout
         if array_module((flat, self._cov)) is np:
             _check(flat, self._cov, layout.labels)
@@ -105,11 +112,23 @@ def is_labelled(layout: Layout, root: str) -> bool:
     return not all(label.partition("[")[0] == root for label in layout.labels)
 
 
+def _has_labels(index: pd.Index) -> bool:
+    return not index.equals(pd.RangeIndex(len(index)))
+
+
+def _is_sorted(tree: Any) -> bool:
+    """True if every dict in a pytree has its keys in the order in which JAX flattens them."""
+    dicts = [
+        node for node in jax.tree.leaves(tree, lambda n: type(n) is dict) if type(node) is dict
+    ]
+    return all([*node] == sorted(node) and _is_sorted([*node.values()]) for node in dicts)
+
+
 def _aligned(layout: Layout, cov: pd.DataFrame) -> tuple[Layout, Any]:
     """A labelled covariance in the order of the estimates, which take its labels if need be."""
     rows, columns = ([*map(str, index)] for index in cov.axes)
     counted = [*map(str, range(len(columns)))]
-    if cov.shape != (len(layout.labels),) * 2 or rows == columns == counted:
+    if cov.shape != (len(layout.labels),) * 2:
         return layout, cov.to_numpy()
     rows, columns = (
         (columns if rows == counted else rows),

@@ -6,9 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from twostage_jax._compile.sums import from_basis
 from twostage_jax._core.stage import Bound, Estimate
 from twostage_jax._errors import listing, warn
 from twostage_jax._fitting.running import run_check
+from twostage_jax._results.chain import Chain
 from twostage_jax._results.inference import Inference
 from twostage_jax._solve.convergence import Point
 
@@ -58,7 +60,9 @@ def warn_if_no_variance(inference: Inference) -> None:
     effects = np.abs(point.linear.jacobian) * se
     totals, scale = effects.sum(axis=1, keepdims=True), point.scale[:, None]
     lost = effects <= 1e-10 * (totals + scale)
-    alone = (effects > totals / 2) & (scale <= 1e-3 * totals)
+    # An equation's noise comes from its own scores, and from the earlier stages.
+    passed_on = _spread_from_earlier(chain)[:, None]
+    alone = (effects > totals / 2) & (scale + passed_on <= 1e-3 * totals)
     zero = (lost | alone).all(axis=0) & (lost & (effects > 0)).any(axis=0)
     zero |= se <= 1e-13 * np.abs(inference.value)
     zero = zero[list(inference.layout.reported)] & ~inference.unsupported("est")
@@ -69,6 +73,15 @@ def warn_if_no_variance(inference: Inference) -> None:
             "never varies, such as an arm with no events, or for a degenerate root, such as a flat "
             "curve."
         )
+
+
+def _spread_from_earlier(chain: Chain) -> np.ndarray:
+    """The standard error that θ̂ gives to each of the last stage's equations."""
+    last = chain.last
+    if not last.inputs:
+        return np.zeros(len(last.value))
+    to_equations = last.estimate.Q1 @ np.vstack([chain.basis_of(name) for name in last.inputs])
+    return np.sqrt(np.diag(from_basis(to_equations, chain.cov)))
 
 
 def _own_pole(stage: Bound, point: Point, theta: np.ndarray, index: int) -> bool:

@@ -1,7 +1,7 @@
 """Where a stage's search starts, which also gives its parameter a structure and labels."""
 
 import functools
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Hashable
 from typing import Any
 
 import jax
@@ -19,16 +19,12 @@ class Zeros(functools.partial[Any]):
     """The start that `zeros_for` returns. Called on data, it gives the zeros without labels."""
 
 
-def zeros_for(key: Any, *, frame_labels: bool = True) -> Callable[[Any], Any]:
+def zeros_for(key: Hashable) -> Callable[[Any], Any]:
     """A start of zero for each column of the data's matrix `key`, labelled with its terms.
 
     The terms come from a formula or a list in `columns=`, or from a DataFrame under that key. It
     can be a whole start or a part of one, as in `{"coef": ts.zeros_for("x"), "scale": 1.0}`, whose
     terms are then `coef[Intercept]` and so on.
-
-    Args:
-        key: The matrix's key; or a dict of keys, for a dict of starts.
-        frame_labels: False labels only a matrix from `columns=`, as the built-in specs do.
 
     Examples:
         >>> import twostage_jax as ts
@@ -38,7 +34,15 @@ def zeros_for(key: Any, *, frame_labels: bool = True) -> Callable[[Any], Any]:
         >>> ts.m_estimate(psi, ts.zeros_for("x"), data, columns={"x": "~ arm"}).params.to_dict()
         {'Intercept': 2.0, 'arm[T.b]': 4.0}
     """
-    return Zeros(_zeros, key, frame_labels)
+    return Zeros(_zeros, key, True)
+
+
+def ready_zeros(key: Any) -> Callable[[Any], Any]:
+    """`zeros_for` in the ready-made specs, whose terms go by position unless `columns=` names them.
+
+    `key` may be a dict of keys, for a dict of starts.
+    """
+    return Zeros(_zeros, key, False)
 
 
 def _zeros(key: Any, frame_labels: bool, data: Any) -> Any:

@@ -1,14 +1,14 @@
 """Generalised linear models, for one row: the parts that most stages are built from."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from twostage_jax import SpecError, zeros_for
+from twostage_jax import SpecError
 
 FAMILIES = ("gaussian", "binomial", "probit", "poisson")
 BINARY = ("binomial", "probit")
@@ -72,11 +72,6 @@ def _normal_hazard(t: Array) -> Array:
     near = jnp.minimum(t, 10.0)
     direct = math.sqrt(2 / math.pi) * jnp.exp(-(near**2) / 2) / jax.lax.erfc(near / math.sqrt(2))
     return direct * fraction(jnp.maximum(t, 10.0)) / fraction(10.0)
-
-
-def start_for(key: Any) -> Callable[[Any], Any]:
-    """Zeros with the terms of a matrix from `columns=`. A DataFrame's stay `theta[0]` and so on."""
-    return zeros_for(key, frame_labels=False)
 
 
 def check_choice(option: str, value: Any, choices: Sequence[str]) -> None:

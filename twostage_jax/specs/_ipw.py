@@ -5,8 +5,9 @@ from typing import Any
 from jax import Array
 
 from twostage_jax import SpecError, TwoStage
+from twostage_jax._fitting.starts import ready_zeros
 from twostage_jax.specs._arm_means import START, TERMS, arm_means, probability_of_arm
-from twostage_jax.specs._glm import BINARY, FAMILIES, check_choice, glm_mean, glm_score, start_for
+from twostage_jax.specs._glm import BINARY, FAMILIES, check_choice, glm_mean, glm_score
 
 
 def ipw(
@@ -45,7 +46,7 @@ def ipw(
             beta, mean(control, beta["mean_control"]), mean(treated, beta["mean_treated"])
         )
 
-    return TwoStage(phi, psi, start_for("w"), dict(START), report=TERMS)
+    return TwoStage(phi, psi, ready_zeros("w"), dict(START), report=TERMS)
 
 
 def ipw_missing(*, family: str = "gaussian", observed_family: str = "binomial") -> TwoStage:
@@ -72,4 +73,4 @@ def ipw_missing(*, family: str = "gaussian", observed_family: str = "binomial") 
         weight = obs["r"] / glm_mean(obs["w"], theta, observed_family)
         return weight * glm_score(obs["y"], obs["x"], beta, family)
 
-    return TwoStage(phi, psi, start_for("w"), start_for("x"))
+    return TwoStage(phi, psi, ready_zeros("w"), ready_zeros("x"))

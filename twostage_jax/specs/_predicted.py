@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from twostage_jax import TwoStage
-from twostage_jax.specs._glm import FAMILIES, check_choice, glm_score, start_for
+from twostage_jax._fitting.starts import ready_zeros
+from twostage_jax.specs._glm import FAMILIES, check_choice, glm_score
 
 
 def phi(obs: Any, theta: Any) -> Any:
@@ -51,7 +52,7 @@ def regression_calibration(*, family: str = "gaussian") -> TwoStage:
     def psi(obs: Any, beta: Array, theta: Any) -> Array:
         return glm_score(obs["y"], regressors(obs, theta), beta, family)
 
-    return TwoStage(phi, psi, start_for("w"), beta_init)
+    return TwoStage(phi, psi, ready_zeros("w"), beta_init)
 
 
 def tsls() -> TwoStage:

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from twostage_jax import TwoStage, zeros_for
+from twostage_jax import TwoStage
+from twostage_jax._fitting.starts import ready_zeros
 from twostage_jax.specs._glm import glm_score
 
 
@@ -34,7 +35,7 @@ def paper_procova(model: str) -> TwoStage:
         return least_squares(model, obs, beta, obs["w"] @ theta)
 
     terms = ["Intercept", "treatment", "score"] + ["treatment:score"] * (model == "anhecova")
-    theta, coef = zeros_for("w", frame_labels=False), np.zeros(len(terms))
+    theta, coef = ready_zeros("w"), np.zeros(len(terms))
     if model == "ancova":
         return TwoStage(phi, psi, theta, coef, names=terms)
     beta = {"coef": coef, "mean": 0.0}

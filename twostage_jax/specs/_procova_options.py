@@ -8,7 +8,8 @@ import jax
 from jax import Array
 
 from twostage_jax import Learned, SpecError, TwoStage
-from twostage_jax.specs._glm import FAMILIES, check_choice, glm_score, start_for
+from twostage_jax._fitting.starts import ready_zeros
+from twostage_jax.specs._glm import FAMILIES, check_choice, glm_score
 from twostage_jax.specs._procova import paper_procova
 from twostage_jax.specs._working_models import EFFECTS, MODELS, linear, standardised
 
@@ -84,7 +85,7 @@ def procova(
     def psi(obs: Any, beta: Any, theta: Array) -> Any:
         return given_score(obs, beta, obs["w"] @ theta)
 
-    return TwoStage(phi, psi, start_for("w"), _on_device(beta_init), **labels)
+    return TwoStage(phi, psi, ready_zeros("w"), _on_device(beta_init), **labels)
 
 
 def _on_device(tree: Any) -> Any:
