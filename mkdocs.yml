@@ -67,6 +67,14 @@ nav:
       - ipw-missing.md
       - calibration.md
       - tsls.md
+      - Gallery:
+          - gallery/index.md
+          - gallery/missing-data.md
+          - gallery/transport.md
+          - gallery/marginal-structural.md
+          - gallery/two-stage-did.md
+          - gallery/mendelian-randomisation.md
+          - gallery/heckman.md
   - How-to:
       - tables.md
       - choosing.md
