@@ -13,6 +13,7 @@ import twostage_jax as ts
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+GALLERY = ROOT / "docs" / "gallery"  # test_gallery.py runs these pages
 
 
 def blocks(page, language):
@@ -23,15 +24,23 @@ def label(page):
     return page.relative_to(ROOT).as_posix().removeprefix("docs/")
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=label)
-def test_examples(page, capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def run_page(page, capsys):
+    """Run a page's code, check the output that it shows, and return the names that it defines."""
     namespace = {"__name__": "example"}
     for block in blocks(page, "python"):
         exec(compile(block, label(page), "exec"), namespace)
     printed = " ".join(capsys.readouterr().out.split())
     for shown in blocks(page, "text"):
         assert " ".join(shown.split()) in printed
+    return namespace
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p, "python") and p.parent != GALLERY], ids=label
+)
+def test_examples(page, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_page(page, capsys)
 
 
 def test_troubleshooting_quotes_real_messages():
