@@ -157,15 +157,10 @@ def studies(replicates: int) -> Iterator[tuple[str, list[str], ts.Study]]:
     )
     yield "Transported trial", ["treatment"], study
 
-    # The page's functions with explicit starts, since zeros_for cannot tell that a draw is grouped.
-    page, truth = run("marginal-structural")[0], {"Intercept": 0.0, "a": -1.0, "before": -0.5}
-    structural = ts.Stages(
-        numerator=ts.Stage(page["numerator"], jnp.zeros(2)),
-        denominator=ts.Stage(page["denominator"], jnp.zeros(3)),
-        structural=ts.Stage(page["structural"], jnp.zeros(3), names=list(truth)),
-    )
-    study = simulate(structural, visits, grid={"n": [1000]}, truth=truth)
-    yield "Marginal structural model", ["a", "before"], study
+    # A draw has no formulas, so the terms go by position.
+    truth = {"structural[0]": 0.0, "structural[1]": -1.0, "structural[2]": -0.5}
+    study = simulate(spec("marginal-structural"), visits, grid={"n": [1000]}, truth=truth)
+    yield "Marginal structural model", list(truth)[1:], study
 
     # The three treated cohorts gain 14, 7.5 and 3 in all, over 7, 5 and 3 periods.
     study = simulate(spec("two-stage-did"), panel, grid={"n": [2000]}, truth={"ATT": 24.5 / 15})

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 from jax import errors
 
 from twostage_jax._compile.compiled import call_compiled
@@ -41,11 +42,15 @@ _FIXES = (
         "the math module do. Use jax.numpy functions instead.",
     ),
 )
+_TEXT_INDEX = (
+    "indexes an array with text. A labelled vector arrives as a plain one, so use positions, or "
+    'make it a dict. Only a contrast takes terms, and then in full, as in beta["coef[age]"].'
+)
 REVERSE_ONLY = (
     "uses jax.custom_vjp, which has no forward-mode derivative. Give the rule with jax.custom_jvp "
     "instead, or call the plain function."
 )
-_LIBRARIES = tuple(Path(file).parent for file in (jax.__file__, np.__file__)) + tuple(
+_LIBRARIES = tuple(Path(file).parent for file in (jax.__file__, np.__file__, pd.__file__)) + tuple(
     Path(__file__).parent.glob("_*")
 )
 
@@ -61,6 +66,8 @@ def explained(function: str, context: str) -> Iterator[None]:
         for kind, fix in _FIXES:
             if isinstance(error, kind):
                 raise SpecError(f"{function} {fix} {context}{_location(error)}") from None
+        if "string indexing" in str(error):
+            raise SpecError(f"{function} {_TEXT_INDEX} {context}{_location(error)}") from None
         if "(jvp) to a custom_vjp" in str(error):
             raise SpecError(f"{function} {REVERSE_ONLY}") from None
         cause = f"{type(error).__name__}: {first_line(error).rstrip('.')}"

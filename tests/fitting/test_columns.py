@@ -121,6 +121,8 @@ def test_labels_of_starts_and_their_use_in_a_contrast():
     pd.testing.assert_frame_equal(by_name.summary(), by_position.summary())
     with pytest.raises(ts.SpecError, match=r"no term\. Did you mean 'coef\[age\]'"):
         found.contrast(lambda b: b["coef[aeg]"])
+    with pytest.raises(ts.SpecError, match="indexes an array with text"):
+        found.contrast(lambda b: b["coef"]["age"])
 
 
 def test_a_contrast_can_take_beta_by_term_and_theta_as_an_array():
@@ -143,6 +145,13 @@ def test_groups_with_a_formula_are_clusters():
     pd.testing.assert_frame_equal(
         found.influence(), expected.influence().sort_index(), check_names=False
     )
+    drawn = {"x": np.ones((15, 1, 1)) * np.eye(2), "y": np.arange(30).reshape(15, 2)}
+    plain = ts.m_estimate(
+        lambda obs, b: (obs["y"] - obs["x"] @ b) @ obs["x"], ts.zeros_for("x"), drawn
+    )
+    assert_allclose(plain.beta, [14, 15])
+    with pytest.raises(ts.DataError, match=r"'present'.*ts\.grouped"):
+        fit(DATA, psi)
     with pytest.warns(UserWarning, match="counts the padding as data"):
         fit(groups, lambda obs, beta: (obs["y"] - obs["x"] @ beta) @ obs["x"])
     baseline = ts.m_estimate(lambda obs, mean: obs["age"][0] - mean, 0.0, groups)

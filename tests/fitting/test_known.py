@@ -101,11 +101,20 @@ def test_a_stage_can_combine_published_estimates_without_any_data():
     fit = ratio(ts.Known(1.0, 0.01), ts.Known(4.0, 0.04)).fit()
     variance = 0.25**2 * (0.01 / 1 + 0.04 / 16)
     assert_allclose(fit.conf_int(), [0.25 + 1.959963984540054 * variance**0.5 * np.array([-1, 1])])
-    assert (fit.n, fit.se("fix").item()) == (None, pytest.approx(0, abs=1e-15))
+    assert (fit.n, fit.se("fix").item()) == (None, 0)
+    assert "fix" not in repr(fit)
     assert np.sum(fit.influence().to_numpy() ** 2) == pytest.approx(variance)
     assert fit.bootstrap(1000).se().item() == pytest.approx(variance**0.5, rel=3 / 2000**0.5)
     with pytest.raises(ts.DataError, match="column 'y', which data=None does not have"):
         ts.Stages(k=ts.Known(1, 1), m=ts.Stage(lambda obs, m, k: obs["y"] - m, 0)).fit()
+
+
+@pytest.mark.parametrize("labels", [["rs2", "rs1"], ["rs1", "rs9"]])
+def test_two_published_vectors_must_line_up(labels):
+    x, y = (ts.Known(pd.Series([1, 2], own), np.eye(2)) for own in (["rs1", "rs2"], labels))
+    spec = ts.Stages(x=x, y=y, slope=ts.Stage(lambda _, b, x, y: x @ (y - b * x), 0.0))
+    with pytest.raises(ts.SpecError, match=r"do not match those of 'y': it has 'rs\d' where"):
+        spec.fit()
 
 
 def test_traced_estimates_work_in_solve_and_a_bad_covariance_fails():

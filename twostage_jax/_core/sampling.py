@@ -116,6 +116,19 @@ class Resample(Sampling):
         return Rows(rows.columns, weight * drawn / weight.sum())
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class NoUnits(Sampling):
+    """The design of a stage that only combines earlier ones. It has no error of its own."""
+
+    @property
+    def is_simple(self) -> bool:
+        return False
+
+    def by_unit(self, rows: Rows, of_rows: OfRows, width: int) -> "ByUnit":
+        return super().by_unit(rows, lambda *block: jnp.zeros_like(of_rows(*block)), width)
+
+
 def _checked(rows: Rows, values: Array, valid: Array) -> Array:
     return jnp.where(rows.weight != 0, jnp.where(valid, values, jnp.nan), 0.0)
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from twostage_jax._data.columns import check_aligned, indexes_of, to_float
-from twostage_jax._data.groups import Grouped, column_names
+from twostage_jax._data.groups import PRESENT, Grouped, column_names
 from twostage_jax._data.sample import OPTIONS, Design, Sample, as_sample, read_design
 from twostage_jax._errors import DataError, suggestion
 from twostage_jax._layout import array_module, is_number_list, path_label
@@ -133,6 +133,8 @@ class Table:
                 f"{reader} reads column {key!r} of {self.name}, which {self.unreadable[key]}"
             )
         hint = suggestion(key, [*self.labels, *self.unreadable])
+        if key == PRESENT:
+            hint = "ts.grouped adds that column, when it makes each group one row."
         return DataError(f"{reader} reads column {key!r}, which {self.name} does not have. {hint}")
 
 

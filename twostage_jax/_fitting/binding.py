@@ -95,7 +95,7 @@ def _row_function(
     )
     context = (
         f"It is called as {role.function.split()[-1]}({arguments}) on one row of float64 values, "
-        f"where {role.parameter} has {x.size} elements."
+        f"where {role.parameter} has {x.size} element{'s' * (x.size > 1)}."
     )
     with explained(reader, context):
         whole, _ = trace(of_row, row, x, plugged)

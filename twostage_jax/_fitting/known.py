@@ -28,7 +28,8 @@ class Known:
 
     Args:
         value: The estimates: a Series, an array or a pytree. Labels are matched to the terms of
-            the stage or the formula that they meet, in whatever order they come.
+            the start or the matrix that they meet, in whatever order they come. Two stages that
+            have the same labels must have them in the same order.
         cov: Their covariance matrix, in the same order unless it is a DataFrame with their labels.
             For independent estimates it is `np.diag(se**2)`, and for a single one its variance.
 

@@ -11,7 +11,7 @@ from twostage_jax._data.table import Table
 from twostage_jax._errors import SpecError
 from twostage_jax._fitting.binding import bind
 from twostage_jax._fitting.known import Known
-from twostage_jax._fitting.matching import facing, in_place_of
+from twostage_jax._fitting.matching import facing, in_place_of, refuse_misaligned
 from twostage_jax._fitting.reading import KeyWanted
 from twostage_jax._fitting.starts import reads_values, start_on
 from twostage_jax._layout import Layout, Role
@@ -82,7 +82,7 @@ class Linker:
         """Put each `Known` that a stage reads in the order of the matrices that the stage reads."""
         read = {table.labels[index] for index in reader.labels.used}
         matrices = {key: terms for key, terms in table.terms.items() if str(key) in read}
-        for known in self._known_inputs(reader.role) if matrices else ():
+        for known in self._known_inputs(reader.role):
             self.stages[known.name], keys = facing(known, matrices)
             if known.name in self._matched and self.stages[known.name] is not known:
                 raise SpecError(
@@ -92,3 +92,6 @@ class Linker:
             self._matched |= {known.name} if keys else set()
             for key in keys:
                 self.columns.refuse_learning(str(key), known.role.stage)
+        met = [reader, *(self.stages[name] for name in reader.inputs if name in self.stages)]
+        for known in self._known_inputs(reader.role):
+            refuse_misaligned(known, [s for s in met if s is not known], matrices.values())

@@ -1,7 +1,8 @@
 """Match the labels of a `Known` to the terms that it meets: those of a start, or of a matrix."""
 
+import itertools
 import math
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -11,7 +12,7 @@ from twostage_jax._core.stage import Supplied
 from twostage_jax._errors import SpecError, listing
 from twostage_jax._fitting.known import Known, is_labelled
 from twostage_jax._fitting.starts import needs_data
-from twostage_jax._layout import Labels, Role, flatten
+from twostage_jax._layout import Labelled, Labels, Role, flatten
 
 if TYPE_CHECKING:
     from twostage_jax._fitting.stages import Stage
@@ -62,7 +63,30 @@ def facing(
     return _permuted(stage, order), keys
 
 
-def _vectors(stage: Supplied) -> Iterator[tuple[slice, tuple[str, ...]]]:
+def refuse_misaligned(
+    known: Supplied, others: Sequence[Labelled], matrices: Collection[tuple[str, ...]]
+) -> None:
+    """Refuse labels that a function would pair by position with the wrong ones of another stage.
+
+    They are not put in order, since the function may hold further arrays in the order given. A
+    vector with the terms of one of the `matrices` goes with that instead, and two regressions need
+    not have the same terms.
+    """
+    met = [(other.role.name, labels) for other in others for _, labels in _vectors(other)]
+    for (_, labels), (name, theirs) in itertools.product(_vectors(known), met):
+        shared = {*labels} & {*theirs}
+        if labels in matrices or labels == theirs or len(labels) != len(theirs) or not shared:
+            continue
+        if len(shared) == len(labels) or shared.isdisjoint({"Intercept", "const"}):
+            ours, its = next((a, b) for a, b in zip(labels, theirs, strict=True) if a != b)
+            raise SpecError(
+                f"{known.role.stage}: the labels of the Known do not match those of {name!r}: it "
+                f"has {ours!r} where that has {its!r}. A function pairs them by position, so put "
+                "both in one order. If they are unrelated, give the Known as plain arrays."
+            )
+
+
+def _vectors(stage: Labelled) -> Iterator[tuple[slice, tuple[str, ...]]]:
     """Where each vector of the parameter is, and the labels of its entries if they have any."""
     layout, start = stage.layout, 0
     counted = flatten(layout.unflatten(np.zeros(len(layout.labels))), stage.role.parameter)[

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from twostage_jax._core.sampling import NoUnits
 from twostage_jax._data.chosen import Columns
 from twostage_jax._data.designs import carried_over, with_design
-from twostage_jax._data.sample import OPTIONS, Sample, bare
+from twostage_jax._data.sample import OPTIONS, Design, bare
 from twostage_jax._data.table import Table, as_table
 from twostage_jax._errors import SpecError, listing, suggestion, warn
 from twostage_jax._fitting.known import Known
@@ -120,6 +121,6 @@ def _selected(table: Table, rows: Any, option: str, subject: str, columns: Colum
 
 def _without_data() -> Table:
     """One row with no columns, repeated so often that no parameter can be short of rows."""
-    table = as_table(Sample({"": np.zeros(1)}, frequencies=np.array([2.0**20])), NO_DATA)
-    empty = jax.tree.structure({})
-    return replace(table, columns=(), labels=(), structure=empty, source={"": None})
+    table, empty = as_table({"": np.zeros(1)}, NO_DATA), jax.tree.structure({})
+    design = Design(NoUnits(frequencies=np.array([2.0**20])), None)
+    return replace(table, columns=(), labels=(), structure=empty, design=design)

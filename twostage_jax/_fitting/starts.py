@@ -80,8 +80,9 @@ def start_on(table: Table, pending: Collection[str], role: Role, init: Any) -> A
         if key in pending:
             raise KeyWanted(key)
         zeros = reading(table, (), reader, leaf, table.entries())
-        if isinstance(table.source, Grouped):  # one for each term, not for each row of a group
-            zeros = jax.tree.map(lambda array: array[0], zeros)
+        # One for each term, not for each row of a group, whether `grouped` or a draw made it.
+        least = 0 if isinstance(table.source, Grouped) else 1
+        zeros = jax.tree.map(lambda array: array[0] if array.ndim > least else array, zeros)
         has_terms = key in table.terms and (frame_labels or key in table.origins)
         return pd.Series(zeros, table.terms[key]) if has_terms else zeros
 

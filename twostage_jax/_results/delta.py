@@ -97,11 +97,7 @@ def _traced(function: Callable[..., Any], layouts: Sequence[Layout], at: Sequenc
             return trace(called, *at)[0]
         except Exception as error:
             errors.append(error)
-    raise next((error for error in errors if isinstance(error, _NoTerm)), errors[0])
-
-
-class _NoTerm(SpecError):
-    pass
+    raise next((error for error in errors if isinstance(error, SpecError)), errors[0])
 
 
 class _Terms:
@@ -114,7 +110,7 @@ class _Terms:
         if isinstance(key, str) and key in self._labels:
             return self._flat[self._labels.index(key)]
         if isinstance(key, str) and not (isinstance(self._tree, Mapping) and key in self._tree):
-            raise _NoTerm(
+            raise SpecError(
                 f"{_SUBJECT} names {key!r}, which is no term. {suggestion(key, self._labels)}"
             )
         return self._tree[key]

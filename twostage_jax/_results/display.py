@@ -90,9 +90,14 @@ def _dropped(fit: "Fit") -> list[str]:
     return [f"Incomplete rows dropped: {text}"]
 
 
+def _has_both(fit: "Fit") -> bool:
+    """Whether fix and est are worth showing. A stage without rows has a V_fix of zero."""
+    return bool(fit._inference.chain.earlier) and fit.n is not None
+
+
 def _key(fit: "Fit") -> list[str]:
     lines, layout, chain = [], fit._inference.layout, fit._inference.chain
-    if chain.earlier:
+    if _has_both(fit):
         what = "earlier stages" if chain.earlier[1:] else "first stage"
         lines = [f"fix: {what} taken as known; est: {what} estimated; ratio: V_est / V_fix"]
     if ratios := [term for term in layout.terms if term in layout.ratios]:
@@ -118,8 +123,8 @@ def unsupported_note(fit: "Fit") -> str:
 
 def _table(fit: "Fit") -> pd.DataFrame:
     suffixes = {"fix": "_fix", "est": "_est"}
-    if not (earlier := fit._inference.chain.earlier):
-        suffixes = {"fix": "_fix" if fit._learned else ""}
+    if not (earlier := _has_both(fit)):
+        suffixes = {"fix": "_fix"} if fit._learned else {"est": ""}
     rows = {}
     for term, row in fit.summary().iterrows():
         smaller, larger = row[["se_fix", "se_est"]].agg(["min", "max"])

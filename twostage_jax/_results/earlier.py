@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -32,7 +31,7 @@ class EarlierStages(Quantities):
 
         The stages of a `TwoStage` are "first" and "second".
         """
-        return MappingProxyType(self._stages)
+        return dict(self._stages)
 
     @property
     def first_stage(self) -> "Fit | None":

@@ -88,35 +88,35 @@ class Quantities:
             return "est" if self._learned is None else "fix"
         check_choice("variance", variance, VARIANCES)
         if variance == "est" and self._learned is not None:
-            raise _Absent(self._learned.note)
+            raise NoSuchMember(self._learned.note)
         return variance
 
     def _earlier(self, member: str) -> list[str]:
         """The names of the earlier stages, which `member` needs at least one of."""
         if self._learned is not None:
-            raise _Absent(f"This fit has no {member}. {self._learned.note}")
+            raise NoSuchMember(f"This fit has no {member}. {self._learned.note}")
         if not (names := self._inference.chain.earlier):
-            raise _Absent(f"This fit has a single stage, so it has no {member}.")
+            raise NoSuchMember(f"This fit has a single stage, so it has no {member}.")
         return names
 
     def _first(self, member: str) -> Fitted:
         """The earlier stage, which `member` needs exactly one of."""
         name, *others = names = self._earlier(member)
         if others:
-            raise _Absent(
+            raise NoSuchMember(
                 f"This fit has {len(names)} earlier stages ({listing(names)}), so it has no single "
                 f"{member}. Use fit.stages[{name!r}], which is a Fit for that stage."
             )
         return self._inference.chain.stages[name]
 
 
-class _Absent(SpecError, AttributeError):
+class NoSuchMember(SpecError, AttributeError):
     """Also an AttributeError, so that `hasattr` and editors' inspection work."""
 
 
 def _rows(stage: Fitted, member: str) -> Any:
     if stage.sizes["n"] is None:
-        raise _Absent(
+        raise NoSuchMember(
             f"There is no {member}, because the stage {stage.name!r} has no rows here. Its "
             f"covariance is fit.stages[{stage.name!r}].cov()."
         )

@@ -65,7 +65,8 @@ def simulate(
             `n_first`. Without it, both stages use the sample from `draw`.
         samples: The same for each further sample of a `Stages` spec, by name. The `n` of "history"
             is the grid's `n_history`.
-        grid: A dict of lists (all combinations) or a DataFrame (a row per cell), with a column `n`.
+        grid: A dict of lists (all combinations) or a DataFrame (a row per cell). Its column
+            `n` is the size of `draw`'s sample.
         replicates: Data sets per cell.
         seed: A whole number from 0.
         truth: A mapping from term to true value, or a function of grid columns that returns one.
