@@ -10,6 +10,8 @@ from scipy import stats
 
 import twostage_jax as ts
 from tests.models import IPW, PROCOVA, closed_forms, patients
+from twostage_jax._compile import batches
+from twostage_jax._results import resample
 
 REPLICATES = 2000
 ERROR = 1 / np.sqrt(2 * REPLICATES)  # of a bootstrap standard error, relatively
@@ -93,3 +95,15 @@ def test_a_contrast_that_is_undefined_in_a_replicate_fails_it():
 def test_bad_arguments(arguments):
     with pytest.raises(ts.SpecError, match="whole number"):
         mean([-2.0, 1, 2]).bootstrap(*arguments)
+
+
+def test_a_function_that_factorises_a_matrix_is_not_run_on_several_threads(monkeypatch):
+    """Before jaxlib 0.11.2, that could deadlock."""
+    asked, pool = [], resample.ThreadPoolExecutor
+    monkeypatch.setattr(resample, "ThreadPoolExecutor", lambda n: pool(asked.append(n) or 1))
+    monkeypatch.setattr(batches, "available_cores", lambda: 4)
+    monkeypatch.setattr(batches, "most_matrices", lambda size: 1000)
+    y = np.arange(1.0, 21).reshape(10, 2)
+    for mean in (lambda y, m: jnp.linalg.solve(jnp.diag(y), y - m), lambda y, m: y - m):
+        ts.m_estimate(mean, np.zeros(2), y).bootstrap(4)
+    assert asked == [1, 4]

@@ -1,10 +1,15 @@
 """How many data sets to fit at once."""
 
 import os
+from collections.abc import Iterable
 
 import jax
+from jax.extend.core import Jaxpr
+
+from twostage_jax._compile.analysis import nested_equations
 
 CHUNK_ON_CPU = 8
+_LAPACK = frozenset({"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "svd", "triangular_solve"})
 
 
 def available_cores() -> int:
@@ -28,6 +33,15 @@ def most_matrices(size: int) -> int | None:
     if jax.__version_info__ >= (0, 11, 2) or device_memory() is not None:
         return None
     return max(90_000 // size**3, 1)
+
+
+def safe_threads(functions: Iterable[Jaxpr]) -> int:
+    """How many threads may run these functions of one row at once.
+
+    A matrix that one of them factorises is batched over all the rows, far past `most_matrices`.
+    """
+    names = {eqn.primitive.name for jaxpr in functions for eqn in nested_equations(jaxpr.eqns)}
+    return available_cores() if most_matrices(1) is None or names.isdisjoint(_LAPACK) else 1
 
 
 def safe_chunk(chunk: int, parameters: int) -> int:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from twostage_jax._compile.batches import available_cores, chunk_size, safe_chunk
+from twostage_jax._compile.batches import chunk_size, safe_chunk, safe_threads
 from twostage_jax._compile.compiled import call_compiled
 from twostage_jax._core.sampling import Resample
 from twostage_jax._core.sandwich import estimate_stages
@@ -49,7 +49,8 @@ def resample(inference: Inference, replicates: int, seed: int) -> tuple[np.ndarr
         return jax.device_get(call_compiled(refit, on_device, drawn))
 
     batches = [batch(0)]  # alone, so that it compiles once
-    with ThreadPoolExecutor(available_cores()) as pool:
+    threads = safe_threads(stage.function.call.program.jaxpr for stage in bound)
+    with ThreadPoolExecutor(threads) as pool:
         batches += pool.map(batch, range(chunk, replicates, chunk))
     values, status = jax.tree.map(lambda *parts: np.concatenate(parts)[:replicates], *batches)
     estimates = np.asarray(jax.vmap(inference.terms)(values))[:, list(inference.layout.reported)]

@@ -1,10 +1,11 @@
 """Whether a simulation fits in memory, and on how many threads."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import jax
 
-from twostage_jax._compile.batches import available_cores, device_memory
+from twostage_jax._compile.batches import available_cores, device_memory, safe_threads
+from twostage_jax._core.stage import Bound
 from twostage_jax._memory import check_memory, total_memory
 from twostage_jax._simulation.plan import Job
 
@@ -17,7 +18,7 @@ def working_memory(jobs: Iterable[Job]) -> tuple[int, int]:
     return max((8 * c.program.numbers * c.program.sweep.chunk, c.rows) for c in calls)
 
 
-def worker_count(jobs: Iterable[Job], results: int, wanted: int | None, remote: bool) -> int:
+def worker_count(jobs: Sequence[Job], results: int, wanted: int | None, remote: bool) -> int:
     """`results` is the bytes of them to hold. Unless `wanted`, what cores and memory allow."""
     advice = "Pass directory= to keep them on disk, or ask for fewer replicates or cells."
     check_memory(results, "The results", advice)
@@ -35,7 +36,10 @@ def worker_count(jobs: Iterable[Job], results: int, wanted: int | None, remote: 
     room = memory - results if (memory := total_memory()) else None
     most = available_cores() if room is None else room // each
     if wanted is None:
-        return max(min(-(-available_cores() // devices), most // 2), 1)
+        programs = {call.program for job in jobs for call in job.calls}
+        bound = (s for program in programs for s in program.stages if isinstance(s, Bound))
+        cores = safe_threads(stage.function.call.program.jaxpr for stage in bound)
+        return max(min(-(-cores // devices), most // 2), 1)
     check_memory(
         results + wanted * each,
         f"{subject} on each of {wanted} workers",
