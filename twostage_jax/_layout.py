@@ -1,5 +1,6 @@
 """Labels: a pytree parameter as a flat vector of named terms, and what to call its stage."""
 
+import itertools
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -39,11 +40,28 @@ class Layout:
         return np.array([term in self.ratios for term in self.terms])
 
     @property
-    def is_vector(self) -> bool:
-        """True if the parameter is a single array with one axis."""
-        return self.shapes == ((len(self.labels),),) and jax.tree_util.treedef_is_leaf(
-            self.structure
-        )
+    def places(self) -> list[tuple[int, int]]:
+        """For each term, the flat position at which its array starts, and its own in that array."""
+        starts = itertools.accumulate(map(math.prod, self.shapes), initial=0)
+        return [
+            (at, i) for at, s in zip(starts, self.shapes, strict=False) for i in range(math.prod(s))
+        ]
+
+    def is_labelled(self, root: str) -> bool:
+        """False if the labels only count positions in the parameter `root`, as `theta[0]` does."""
+        return not all(label.partition("[")[0] == root for label in self.labels)
+
+    def vectors(self, root: str) -> dict[int, tuple[str, ...]]:
+        """The labels of the entries of each vector that has its own, by where the vector starts."""
+        counted, found = flatten(self.unflatten(np.zeros(len(self.labels))), root)[1].labels, {}
+        starts = itertools.accumulate(map(math.prod, self.shapes), initial=0)
+        for start, shape in zip(starts, self.shapes, strict=False):
+            span = slice(start, start + math.prod(shape))
+            if len(shape) == 1 and self.labels[span] != counted[span]:
+                path = counted[start].removesuffix("0]")
+                labels = (t[len(path) : -1] if t.startswith(path) else t for t in self.labels[span])
+                found[start] = tuple(labels)
+        return found
 
     def unflatten(self, flat: Any, start: int = 0) -> Any:
         """The pytree, from the entries of `flat` at `start` and after."""
@@ -127,7 +145,8 @@ def flatten(
         if any(name != label and name in labels for name, label in zip(names, labels, strict=True)):
             raise SpecError(
                 f"The names {listing(names)} would swap the labels of {root}, whose terms are in "
-                f"the order {listing(labels)}: JAX sorts the keys of a dict. Use that order."
+                f"the order {listing(labels)}. Use that order: it is that of a start's own labels, "
+                "and JAX sorts the keys of a dict."
             )
         labels = tuple(names)
     check_distinct(labels, f"The terms of {root}")

@@ -138,7 +138,7 @@ def test_a_later_sample_gets_the_checks_of_recipes(formula, other, message):
         ({"w": "~."}, TABLE, "List the terms"),
         ({"w": "~ 0"}, TABLE, "no terms"),
         ({"w": "~ x^2"}, TABLE, "Wrap arithmetic"),
-        ({"w": "x + z"}, TABLE, r"If it is a formula, write '~ x \+ z'"),
+        ({"w": "x + z"}, TABLE, r"with a constant, write '~ x \+ z'"),
         ({"w": TABLE["x"]}, TABLE, "Put arrays in the data"),
         ({"w": None}, TABLE, "must be the name of a column"),
         ({"w": []}, TABLE, "must be the name of a column"),

@@ -23,6 +23,7 @@ from twostage_jax._memory import check_memory
 
 _UNNAMED = "\0"
 """A column that no formula names, so that only `.` can bring it in."""
+_ACROSS_ROWS = re.compile(r"\b(shift|lag|diff|roll|rolling|expanding|ffill|bfill|cum[a-z]{3,4})\(")
 
 
 class _Encoding(NamedTuple):
@@ -108,15 +109,17 @@ class Columns:
 
     def terms_of(self, key: str) -> tuple[str, ...] | None:
         """The terms of a formula that has been encoded, and otherwise None."""
-        return self._encodings[key].terms if key in self._encodings else None
+        return (
+            self._encodings[self._text(key)].terms if self._text(key) in self._encodings else None
+        )
 
     def refuse_learning(self, key: str, reason_subject: str) -> None:
         """Refuse a formula that learns from rows: `reason_subject` was estimated elsewhere."""
         if not _is_formula(self._given.get(key)):
             return
         learning = learns_from_rows(side := self._side(key, []))
-        if not learning and key in self._encodings:
-            learning = depends_on_other_rows(side, self._encodings[key].frame)
+        if not learning and self._text(key) in self._encodings:
+            learning = depends_on_other_rows(side, self._encodings[self._text(key)].frame)
         if learning:
             raise SpecError(
                 f"{reason_subject} was estimated elsewhere, but columns[{key!r}] learns "
@@ -136,9 +139,13 @@ class Columns:
                 "Choose another key."
             )
 
+    def _text(self, key: str) -> str:
+        """A key's formula without its spacing. Keys that have the same one share its encoding."""
+        return re.sub(r"""("[^"]*"|'[^']*'|`[^`]*`)|\s""", r"\1", str(self._given.get(key)))
+
     def _side(self, key: str, names: list[Hashable]) -> Side:
-        if key in self._encodings:
-            return self._encodings[key].side
+        if self._text(key) in self._encodings:
+            return self._encodings[self._text(key)].side
         side = parse_terms(self._given[key], f"columns[{key!r}]", [*names, _UNNAMED])
         if _UNNAMED in side.columns:
             raise SpecError(
@@ -150,12 +157,19 @@ class Columns:
     def _encoded(self, table: Table, key: str, subject: str) -> tuple[Any, dict[Hashable, Any]]:
         """A formula's matrix, and NaN marking the missing values of each column that has any."""
         side = self._side(key, column_names(table.source))
+        if isinstance(table.source, Grouped) and (lag := _ACROSS_ROWS.search(self._text(key))):
+            raise SpecError(
+                f"columns[{key!r}] uses {lag[1]}, which would run across groups and ignore their "
+                "order. Compute it as a column first, with table.groupby."
+            )
         sample, in_use = _long_rows(table, side, subject)
         frame = as_frame(sample, side.columns, subject, "drop", in_use)
-        if key not in self._encodings:
+        if self._text(key) not in self._encodings:
             learned = encode(side, frame)
-            self._encodings[key] = _Encoding(side, frame, tuple(learned.terms), learned.matrices[0])
-        _, first, terms, matrix = self._encodings[key]
+            self._encodings[self._text(key)] = _Encoding(
+                side, frame, tuple(learned.terms), learned.matrices[0]
+            )
+        _, first, terms, matrix = self._encodings[self._text(key)]
         if not frame.rows.equals(first.rows):
             matrix = encode(side, first, frame).matrices[1]
         gaps = {name: missing_values(sample.data[name]) for name in side.columns}
@@ -197,7 +211,8 @@ def _aliased(table: Table, name: Hashable, reader: str) -> Any:
     is_absent = name not in column_names(table.source)
     if is_absent and isinstance(name, str) and re.search(r"[+*:]|\w\(", name):
         raise DataError(
-            f"{table.no_column(name, reader)} If it is a formula, write {'~ ' + name!r}."
+            f"{table.no_column(name, reader)} For a matrix of terms with a constant, write "
+            f"{'~ ' + name!r}. For one value, such as an outcome, compute it as a column first."
         )
     return table.own(name, reader)
 

@@ -1,5 +1,6 @@
 """Formulas, parsed and checked."""
 
+import re
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -138,3 +139,8 @@ def _read(formula: Any, form: str, available: Collection[Hashable], has_left: bo
         if doubt.fatal and not doubt.factors:
             doubt.report()
     return parsed
+
+
+def without_levels(term: str) -> str:
+    """One spelling for a factor's terms, with or without `C()` and its list of levels."""
+    return re.sub(r"\bC\(([^(),]+)(?:, levels=\[[^\]]*\])?\)", r"\1", term)

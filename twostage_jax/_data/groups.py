@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from twostage_jax._data.foreign import as_pandas, exact_labels
-from twostage_jax._errors import DataError, suggestion
+from twostage_jax._errors import DataError, listing, suggestion, warn
 from twostage_jax._layout import array_module
 
 PRESENT = "present"
@@ -70,7 +70,7 @@ class Grouped(Mapping[Hashable, Any]):
     def design_column(self, part: Any, option: str, subject: str) -> Any:
         """A part of a `Sample`'s design with an entry per group, if it is the name of a column."""
         if not isinstance(part, str):
-            return part
+            return self.by_label(part, f"{option}= of {subject}")
         if part not in (names := column_names(self)):
             raise DataError(
                 f"{subject} has no column {part!r} for {option}=. {suggestion(part, names)}"
@@ -85,6 +85,25 @@ class Grouped(Mapping[Hashable, Any]):
         labels = long_column(self.long, part, subject).iloc[self.positions[:, 0]]
         gaps = np.isnan(values)
         return (labels.astype(object).mask(gaps) if gaps.any() else labels).array
+
+    def by_label(self, values: Any, subject: str) -> Any:
+        """An entry for each group: a Series with their labels is put in their order."""
+        labels = self.labels
+        if labels is None or values is None or np.shape(values) != (len(labels),):
+            return values
+        if (
+            isinstance(values, pd.Series)
+            and values.index.is_unique
+            and labels.isin(values.index).all()
+        ):
+            return values.reindex(labels)
+        if (np.diff(self.positions.min(axis=1)) < 0).any():
+            warn(
+                f"{subject} is matched by position to the groups, which are sorted as "
+                f"{listing(labels, 3)}, and not in the table's order. To be safe, make it a column "
+                "of the table, or a Series with the groups' labels."
+            )
+        return values
 
     def per_group(self, values: Any, subject: str) -> Any:
         """The value that each group's rows share, and NaN if one of them is not finite.

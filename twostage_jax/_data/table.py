@@ -80,6 +80,8 @@ class Table:
             rows = self.columns[self.labels.index(rows)] if is_current else self.own(rows, reader)
             if isinstance(self.source, Grouped):
                 rows = self.source.per_group(rows, f"{reader} of {self.name}")
+        elif isinstance(self.source, Grouped):
+            rows = self.source.by_label(rows, option)
         values = to_float(rows)
         if isinstance(values, str) or values.shape != (self.size,):
             raise DataError(

@@ -85,7 +85,7 @@ def _row_function(
             return function(obs, own, *earlier)
 
         scores = reading(table, pending, reader, lambda obs: call(function, obs), obs)
-        flat = _flat_scores(scores, role, x.size)
+        flat = _flat_scores(scores, role, x.size, table.noun)
         return flat, call(function.loss, obs) if isinstance(function, LossGradient) else None
 
     row = [_float64(column.shape[1:]) for column in table.columns]
@@ -121,7 +121,7 @@ def _row_function(
     return analysed, used
 
 
-def _flat_scores(scores: Any, role: Role, size: int) -> Any:
+def _flat_scores(scores: Any, role: Role, size: int, noun: str) -> Any:
     leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(scores)]
     found = sum(leaf.size for leaf in leaves)
     if found != size:
@@ -129,6 +129,8 @@ def _flat_scores(scores: Any, role: Role, size: int) -> Any:
             f"{role.stage}: {role.function} returns {found} values for one row, but "
             f"{role.parameter} has {size}. Return one equation per parameter, or correct the "
             f"length of {role.init}."
+            + " With ts.grouped, a row is a whole group: add up over it."
+            * (noun == "group")
         )
     if any(jnp.iscomplexobj(leaf) for leaf in leaves):
         raise SpecError(f"{role.stage}: {role.function} returns complex numbers. Return real ones.")

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from twostage_jax._compile.analysis import shape_of
 from twostage_jax._core.stage import Bound
 from twostage_jax._data.chosen import Columns
 from twostage_jax._data.groups import PRESENT
@@ -101,7 +100,7 @@ def _remedy(linker: Linker, stage: Bound, rows: np.ndarray) -> str | None:
 
 def _warn_if_padding_counts(stage: Bound, table: Table) -> None:
     read = [table.labels[index] for index in stage.labels.used]
-    if table.ragged and read and PRESENT not in read and _reads_padding(stage):
+    if table.ragged and read and PRESENT not in read and _reads_padding(stage, table):
         role = stage.role
         warn(
             f"{role.stage}: the groups differ in length, but {role.function} never reads "
@@ -109,12 +108,17 @@ def _warn_if_padding_counts(stage: Bound, table: Table) -> None:
         )
 
 
-def _reads_padding(stage: Bound) -> bool:
-    """False if the function takes only single rows of each group, such as the first."""
-    call = stage.function.call
+def _reads_padding(stage: Bound, table: Table) -> bool:
+    """False if the function takes only rows that every group has, or only each group's last."""
+    present, call = table.source[PRESENT][rows_in_use(table)], stage.function.call
+    shortest, longest = np.sum(present, axis=1).min(), present.shape[1]
     columns = call.program.jaxpr.invars[len(call.captured) : -2]
-    return any(
-        eqn.primitive.name not in ("slice", "dynamic_slice") or shape_of(eqn.outvars[0])[0] > 1
+    return shortest < longest and any(
+        eqn.primitive.name != "slice"
+        or (
+            eqn.params["limit_indices"][0] > shortest
+            and eqn.params["start_indices"][0] < longest - 1
+        )
         for eqn in call.program.jaxpr.eqns
         if any(var is column for var in eqn.invars for column in columns)
     )

@@ -68,9 +68,9 @@ class Known:
     @property
     def value(self) -> Any:
         """A copy of the estimates: a Series if they are a labelled vector, or else their pytree."""
-        if self._terms is None or not self._layout.is_vector:
-            return self._layout.unflatten(self._flat.copy())
-        return pd.Series(self._flat, self._terms, copy=True)
+        value = self._layout.unflatten(self._flat.copy())
+        is_vector = isinstance(value, np.ndarray) and value.ndim == 1
+        return pd.Series(value, self._terms) if is_vector and self._terms else value
 
     @property
     def cov(self) -> Any:
@@ -82,7 +82,7 @@ class Known:
 
     @property
     def _terms(self) -> list[str] | None:
-        return list(self._layout.labels) if is_labelled(self._layout, _ROOT) else None
+        return list(self._layout.labels) if self._layout.is_labelled(_ROOT) else None
 
     def _supplied(self, role: Role) -> Supplied:
         """The stage as the engine takes it. Terms without labels are named after the `role`."""
@@ -108,11 +108,6 @@ class Known:
         return f"Known({listing(terms) if terms else f'{len(self._layout.labels)} estimates'})"
 
 
-def is_labelled(layout: Layout, root: str) -> bool:
-    """False if the labels only count positions, as `theta[0]` does."""
-    return not all(label.partition("[")[0] == root for label in layout.labels)
-
-
 def _has_labels(index: pd.Index) -> bool:
     return not index.equals(pd.RangeIndex(len(index)))
 
@@ -135,7 +130,7 @@ def _aligned(layout: Layout, cov: pd.DataFrame) -> tuple[Layout, Any]:
         (columns if rows == counted else rows),
         (rows if columns == counted else columns),
     )
-    labels = layout.labels if is_labelled(layout, _ROOT) else tuple(columns)
+    labels = layout.labels if layout.is_labelled(_ROOT) else tuple(columns)
     for found in (rows, columns):
         if len(set(found)) < len(found) or set(found) != set(labels):
             raise DataError(

@@ -9,9 +9,9 @@ from twostage_jax._data.chosen import Columns
 from twostage_jax._data.missing import with_gaps_filled
 from twostage_jax._data.table import Table
 from twostage_jax._errors import SpecError
+from twostage_jax._fitting import matching
 from twostage_jax._fitting.binding import bind
 from twostage_jax._fitting.known import Known
-from twostage_jax._fitting.matching import facing, in_place_of, refuse_misaligned
 from twostage_jax._fitting.reading import KeyWanted
 from twostage_jax._fitting.starts import reads_values, start_on
 from twostage_jax._layout import Layout, Role
@@ -38,14 +38,14 @@ class Linker:
     layouts: dict[str, Layout] = field(default_factory=dict)
     stages: dict[str, Bound | Supplied] = field(default_factory=dict)
     tables: dict[str, Table] = field(default_factory=dict)
-    _matched: set[str] = field(default_factory=set)
+    _met: list[matching.Meeting] = field(default_factory=list)
 
     def link(self, definition: "Definition", sources: Mapping[str, Table | Known]) -> list[Any]:
         """The `Bound` or `Supplied` form of each stage. `sources` has its table or its estimate."""
         for role, stage in definition.items():
             source = sources[role.name]
             if isinstance(source, Known):
-                self.stages[role.name] = in_place_of(source, role, stage)
+                self.stages[role.name] = matching.in_place_of(source, role, stage)
             else:
                 assert not isinstance(stage, Known)
                 self.stages[role.name] = self._bound(role, stage, self.columns.hidden(source))
@@ -67,31 +67,44 @@ class Linker:
             except SpecError as error:
                 if "shape" in str(error):  # perhaps a formula has more terms than were published
                     for known in self._known_inputs(role):
-                        facing(known, table.terms, any_width=True)
+                        for meeting in matching.likely_meetings(known, table, any_width=True):
+                            matching.in_order(known, meeting, whole=True)
                 raise
             else:
-                self._match_known(bound, table)
                 self.tables[role.name] = table
+                readers = [s for s in (*self.stages.values(), bound) if isinstance(s, Bound)]
+                matching.refuse_reordered(self.tables, readers)
+                self._match_labels(bound, table)
                 return bound
             table = self.columns.added(table, key, role.stage)
 
     def _known_inputs(self, role: Role) -> list[Supplied]:
         return [s for name in role.inputs if isinstance(s := self.stages.get(name), Supplied)]
 
-    def _match_known(self, reader: Bound, table: Table) -> None:
-        """Put each `Known` that a stage reads in the order of the matrices that the stage reads."""
-        read = {table.labels[index] for index in reader.labels.used}
-        matrices = {key: terms for key, terms in table.terms.items() if str(key) in read}
+    def _match_labels(self, reader: Bound, table: Table) -> None:
+        """Put each `Known` that a stage reads in the order of its matrix, and check the rest."""
+        met = matching.meetings(reader, table, [(n, self.layouts[n]) for n in reader.inputs])
         for known in self._known_inputs(reader.role):
-            self.stages[known.name], keys = facing(known, matrices)
-            if known.name in self._matched and self.stages[known.name] is not known:
-                raise SpecError(
-                    f"{known.role.stage}: the Known meets its terms in two different orders. Use "
-                    "one matrix of those terms in every stage."
-                )
-            self._matched |= {known.name} if keys else set()
-            for key in keys:
-                self.columns.refuse_learning(str(key), known.role.stage)
-        met = [reader, *(self.stages[name] for name in reader.inputs if name in self.stages)]
+            traced = {meeting.start for meeting in met if meeting.stage == known.name}
+            met += [m for m in matching.likely_meetings(known, table) if m.start not in traced]
+        for meeting in met:
+            stage = reader if meeting.stage == reader.name else self.stages.get(meeting.stage)
+            if isinstance(stage, Supplied):
+                self._settle(stage, meeting)
+            elif stage is not None:
+                matching.check_not_swapped(stage, meeting, reader.role, table)
+        others = [reader, *(self.stages[name] for name in reader.inputs if name in self.stages)]
         for known in self._known_inputs(reader.role):
-            refuse_misaligned(known, [s for s in met if s is not known], matrices.values())
+            matching.refuse_misaligned(known, [s for s in others if s is not known], met)
+
+    def _settle(self, known: Supplied, meeting: matching.Meeting) -> None:
+        self.stages[known.name] = known = matching.in_order(known, meeting)
+        self._met.append(meeting)
+        if any(
+            m.stage == known.name and matching.in_order(known, m) is not known for m in self._met
+        ):
+            raise SpecError(
+                f"{known.role.stage}: the Known meets its terms in two different orders. Use one "
+                "matrix of those terms throughout."
+            )
+        self.columns.refuse_learning(str(meeting.key), known.role.stage)

@@ -39,10 +39,14 @@ def from_loss(loss: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def parameters_of(function: Callable[..., Any]) -> list[inspect.Parameter]:
-    """The parameters of an estimating function as the user wrote it, which may be as a loss."""
+    """The parameters of an estimating function as the user wrote it, which may be as a loss.
+
+    Those that `functools.partial` has fixed are left out.
+    """
     written = function.loss if isinstance(function, LossGradient) else function
     try:
-        return list(inspect.signature(written).parameters.values())
+        fixed = getattr(written, "keywords", None) or ()
+        return [p for p in inspect.signature(written).parameters.values() if p.name not in fixed]
     except ValueError:  # some builtins have no signature
         return []
 

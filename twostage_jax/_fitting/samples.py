@@ -75,6 +75,12 @@ def check_samples(definition: "Definition", given: Mapping[str, Any], thing: str
 
 def warn_if_repeated(definition: "Definition", samples: Mapping[str, Any]) -> None:
     """Samples are taken to be independent, which one table given twice is not."""
+    known = [each for each in (*definition.values(), *samples.values()) if isinstance(each, Known)]
+    if len(set(known)) < len(known):
+        warn(
+            "The same Known stands for two stages, but V_est takes their errors to be independent. "
+            "Use one stage, which any number of later ones can read."
+        )
     selected = {
         role.sample for role, s in definition.items() if getattr(s, "rows", None) is not None
     }

@@ -22,7 +22,7 @@ Definition: TypeAlias = Mapping[Role, "Stage | Known"]
 ONLY = Role("only", "M-estimation", "psi", "beta")
 
 
-class _Chained:
+class StageOrStages:
     """The methods that a stage and a chain of stages have in common."""
 
     def _definition(self) -> Definition:
@@ -73,7 +73,7 @@ class _Chained:
 
 
 @dataclass(frozen=True, eq=False)
-class Stage(_Chained):
+class Stage(StageOrStages):
     """One set of estimating equations: β̂ solves Σ function(obsᵢ, β, ...) = 0.
 
     On its own it is a one-stage spec, which can be fitted, solved and simulated.
@@ -119,7 +119,7 @@ class Stage(_Chained):
         return {ONLY._replace(sample=self.sample or MAIN): self}
 
 
-class Stages(_Chained):
+class Stages(StageOrStages):
     """A chain of stages, solved in the order given. Its `Fit` is for the last one.
 
     Each keyword names a `Stage` or a `Known`. A stage's function reads an earlier stage by having

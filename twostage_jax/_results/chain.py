@@ -15,12 +15,14 @@ from twostage_jax._results.fitted import Fitted
 class Chain:
     """The stages in order, and the covariance of their errors: end to end, each in its basis.
 
-    `known` names the stages that `given` has taken as known.
+    `known` names the stages that `given` has taken as known, and `left_out` those of the spec that
+    this chain's last stage does not depend on.
     """
 
     stages: Mapping[str, Fitted]
     cov: np.ndarray
     known: tuple[str, ...] = ()
+    left_out: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, stages: Iterable[Fitted], cross: Mapping[tuple[str, str], np.ndarray]) -> "Chain":
@@ -114,13 +116,17 @@ class Chain:
             needed |= set(stage.inputs if stage.name in needed else ())
         stages = {name: stage for name, stage in self.stages.items() if name in needed}
         kept, known = self.positions(stages), tuple(n for n in self.known if n in needed)
-        return Chain(stages, self.cov[np.ix_(kept, kept)], known)
+        return Chain(
+            stages, self.cov[np.ix_(kept, kept)], known, self.left_out | {*self.stages} - needed
+        )
 
     def given(self, held: Collection[str]) -> "Chain":
         """The chain in which the `held` stages have no errors."""
         stages = {n: s.as_known() if n in held else s for n, s in self.stages.items()}
         known = tuple(name for name in stages if name in held or name in self.known)
-        chain = Chain(stages, from_basis(self.response(held), self._own_cov()), known)
+        chain = Chain(
+            stages, from_basis(self.response(held), self._own_cov()), known, self.left_out
+        )
         return replace(chain, stages={n: chain._with_variance(s) for n, s in stages.items()})
 
     def _with_variance(self, stage: Fitted) -> Fitted:

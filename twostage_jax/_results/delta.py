@@ -11,10 +11,12 @@ import numpy as np
 
 from twostage_jax._compile.derivatives import with_every_derivative
 from twostage_jax._compile.indices import computes_indices
+from twostage_jax._compile.pairing import paired_entries
 from twostage_jax._compile.traced import Traced, trace
-from twostage_jax._errors import SpecError, listing, suggestion
+from twostage_jax._errors import SpecError, listing, suggestion, warn
 from twostage_jax._explain import check_indices, explained, run_checked
 from twostage_jax._layout import Layout, flatten
+from twostage_jax._results.chain import Chain
 from twostage_jax._results.inference import Inference
 
 _SUBJECT = "The contrast's function"
@@ -24,7 +26,7 @@ def transformed(
     before: Inference, function: Callable[..., Any], names: Sequence[str] | None
 ) -> Inference:
     chain = before.chain
-    earlier = _stages_taken(function, chain.earlier)
+    earlier = _stages_taken(function, chain)
     layouts = [before.layout, *(chain.stages[name].layout for name in earlier)]
     at = [before.value, *(chain.stages[name].value for name in earlier)]
     shapes = [jax.tree.map(np.shape, lay.unflatten(x)) for lay, x in zip(layouts, at, strict=True)]
@@ -39,6 +41,7 @@ def transformed(
     with explained(_SUBJECT, f"It is called on {', and '.join(called)}."):
         traced = _traced(function, layouts, at)
         check_indices(_SUBJECT, traced)
+        _warn_if_swapped(traced, layouts)
         if computes_indices(traced):
             run_checked(_SUBJECT, traced, *at)
         traced = with_every_derivative(traced, *at)
@@ -60,7 +63,7 @@ def transformed(
     return replace(before.then(step, value, layout, basis), curved=True)
 
 
-def _stages_taken(function: Callable[..., Any], earlier: Sequence[str]) -> list[str]:
+def _stages_taken(function: Callable[..., Any], chain: Chain) -> list[str]:
     """The stages in its further arguments. One with a default, as in `lambda b, k=2`, is none."""
     try:
         parameters = inspect.signature(function).parameters.values()
@@ -71,17 +74,41 @@ def _stages_taken(function: Callable[..., Any], earlier: Sequence[str]) -> list[
         for p in parameters
         if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) and p.default is p.empty
     ]
-    if needed == ["theta", "beta"] and "beta" not in earlier:
+    earlier, last = chain.earlier, chain.last.name
+    named = {*earlier, *chain.left_out, last} if chain.last.role.by_name else set()
+    if needed[:1] and needed[0] in named - {last}:
+        raise SpecError(
+            f"{_SUBJECT} takes this fit's own parameter first, but that argument has the name of "
+            f"the stage {needed[0]!r}. Write it as ({last}, ...), with earlier stages after it."
+        )
+    if needed == ["theta", "beta"] and not named.issuperset(needed):
         raise SpecError(f"{_SUBJECT} must take (beta, theta), in that order.")
     if needed[1:] and not earlier:
         raise SpecError(f"{_SUBJECT} takes (beta, theta), but this fit has a single stage.")
-    if len(needed) == 2 and len(earlier) == 1:
-        return list(earlier)
+    if len(needed) == 2 and len(earlier) == 1 and needed[1] not in named:
+        return earlier
     for name in (name for name in needed[1:] if name not in earlier):
         raise SpecError(
             f"{_SUBJECT} takes {name!r}, which names no earlier stage. {suggestion(name, earlier)}"
         )
     return needed[1:]
+
+
+def _warn_if_swapped(traced: Traced, layouts: Sequence[Layout]) -> None:
+    """Warn if the function pairs two stages' entries by position, against their common labels."""
+    names = {-i: [(i, t) for t in layout.labels] for i, layout in enumerate(layouts[::-1], 1)}
+    for (i, ours), (j, theirs) in paired_entries(traced.program.jaxpr, names):
+        if (
+            i != j
+            and ours != theirs
+            and ours in layouts[-j].labels
+            and theirs in layouts[-i].labels
+        ):
+            warn(
+                f"{_SUBJECT} pairs {ours!r} of one stage with {theirs!r} of another, because they "
+                "have their terms in different orders. Index them by the names of their terms."
+            )
+            return
 
 
 def _traced(function: Callable[..., Any], layouts: Sequence[Layout], at: Sequence[Any]) -> Traced:
