@@ -163,7 +163,7 @@ def test_a_formula_is_learned_on_the_real_rows_of_the_groups_in_use():
         ({"weights": "id"}, None, "holds text"),
         ({"weights": "w"}, None, "no column 'w' for weights="),
         ({"weights": np.ones(5)}, None, "an entry for each group"),
-        ({"weights": pd.Series([1, 2, 3], [*"abz"])}, None, "different indexes"),
+        ({"weights": pd.Series([1, 2, 3], [*"abz"])}, None, "without the groups' labels"),
         ({}, "t", "rows='t' of data varies"),
         ({}, "note", "holds text"),
         ({}, [True] * 5, "each of the 3 groups"),

@@ -97,6 +97,11 @@ class Grouped(Mapping[Hashable, Any]):
             and labels.isin(values.index).all()
         ):
             return values.reindex(labels)
+        if isinstance(values, pd.Series) and not values.index.equals(pd.RangeIndex(len(values))):
+            raise DataError(
+                f"{subject} is a Series without the groups' labels, {listing(labels, 3)}. Index it "
+                "by those, or make it a column of the table."
+            )
         if (np.diff(self.positions.min(axis=1)) < 0).any():
             warn(
                 f"{subject} is matched by position to the groups, which are sorted as "
