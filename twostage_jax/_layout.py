@@ -132,11 +132,15 @@ def flatten(
     """The float64 vector of `tree` and its layout. `root` names the parameter."""
     pairs, structure = jax.tree.flatten_with_path(tree, is_leaf=is_number_list)
     leaves = [_numeric(leaf, path_label(path, root)) for path, leaf in pairs]
-    labels = tuple(
-        label
-        for (path, given), leaf in zip(pairs, leaves, strict=True)
-        for label in _leaf_labels(path, root, own_labels(given), leaf.shape)
-    )
+    given = [
+        (path, _own_labels(own), leaf.shape)
+        for (path, own), leaf in zip(pairs, leaves, strict=True)
+    ]
+    counted = tuple(t for path, _, shape in given for t in _leaf_labels(path, root, None, shape))
+    labels = tuple(t for path, own, shape in given for t in _leaf_labels(path, root, own, shape))
+    # The labels of a Series give way to `names`, and to options that count positions.
+    if names is not None or {*(report or ()), *(ratios or ())} & ({*counted} - {*labels}):
+        labels = counted
     if not labels:
         raise SpecError(f"{root} has no elements. Give it a value such as jnp.zeros(3).")
     if names is not None:
@@ -145,8 +149,7 @@ def flatten(
         if any(name != label and name in labels for name, label in zip(names, labels, strict=True)):
             raise SpecError(
                 f"The names {listing(names)} would swap the labels of {root}, whose terms are in "
-                f"the order {listing(labels)}. Use that order: it is that of a start's own labels, "
-                "and JAX sorts the keys of a dict."
+                f"the order {listing(labels)}: JAX sorts the keys of a dict. Use that order."
             )
         labels = tuple(names)
     check_distinct(labels, f"The terms of {root}")
@@ -159,13 +162,11 @@ def flatten(
     return flat, Layout(structure, shapes, labels, reported, tuple(ratios or ()))
 
 
-def own_labels(values: Any) -> list[str] | None:
-    """The index of a Series as text, unless it only counts from 0 or repeats a label."""
-    if not isinstance(values, pd.Series):
+def _own_labels(values: Any) -> list[str] | None:
+    """The index of a Series as text, unless it holds whole numbers or repeats a label."""
+    if not isinstance(values, pd.Series) or values.index.dtype.kind in "iu":
         return None
-    index = values.index
-    counts = index.equals(pd.RangeIndex(len(index)))
-    return None if counts or not index.is_unique else [*map(str, index)]
+    return [*map(str, values.index)] if values.index.is_unique else None
 
 
 def _leaf_labels(

@@ -32,11 +32,13 @@ def check_fit_options(correction: Any, df: Any, missing: Any = "raise") -> None:
         raise SpecError(f"df={df!r} must be a positive number, or math.inf for normal intervals.")
 
 
-def warn_if_same_sample(data: Any, first_data: Any) -> None:
+def warn_if_same_sample(
+    data: Any, first_data: Any, leave_out: str = "TwoStage.fit's first_data"
+) -> None:
     if data is not None and first_data is data:
         warn(
             "The same data is given as both samples, but V_est takes them to be independent and "
-            "is wrong if they share units. For one sample, leave out TwoStage.fit's first_data."
+            f"is wrong if they share units. For one sample, leave out {leave_out}."
         )
 
 

@@ -50,7 +50,7 @@ def test_a_formula_is_learned_once_on_the_rows_in_use_with_their_frequencies(see
     design = patsy.dmatrix(formula, kept.loc[kept.index.repeat(kept["n"])]).design_info
     for result, rows in [(found, kept), (given(columns, second), second)]:
         assert_as_patsy(result, patsy.dmatrix(design, rows, return_type="dataframe"))
-    assert (columns.terms_of("w"), found.formula_keys) == (found.terms["w"], {"w"})
+    assert columns.terms_of("w") == found.terms["w"]
 
 
 @pytest.mark.parametrize(
@@ -83,7 +83,7 @@ def test_keys_read_the_own_columns_that_they_shadow():
     for key, own in {"x": "z", "z": "x", "y": ["y", "x"], "g": ["k", "x"], "k": "k"}.items():
         np.testing.assert_array_equal(found.entries()[key], TABLE[own])
     assert found.terms == {"y": ("y", "x"), "g": ("k", "x")}
-    assert (found.formula_keys, set(found.unreadable)) == ({"y"}, {"h"})
+    assert set(found.unreadable) == {"h"}
     assert found.labels == tuple(found.entries())
     np.testing.assert_array_equal(found.where("old", "rows").mask, TABLE["sick"])
     hidden = Columns({"old": "sick"}).hidden(as_table(TABLE, "data"))

@@ -59,9 +59,10 @@ def from_rows():
 def test_a_published_model_gives_what_its_rows_would_in_any_order(run, order, from_rows):
     fit = run(ts.Known(COEF.iloc[order], COV.iloc[order[::-1], order]))
     assert_allclose(fit.summary(), from_rows.summary(), rtol=1e-8)
-    assert_allclose(fit.joint_cov(), from_rows.joint_cov(), rtol=1e-8)
+    terms = ["Intercept", "age", "sex[T.m]"]
+    rows = [*fit.first_stage.params.index.get_indexer(terms), 3, 4, 5]
+    assert_allclose(fit.joint_cov().iloc[rows, rows], from_rows.joint_cov(), rtol=1e-8)
     assert_allclose(fit.first_stage_test(), from_rows.first_stage_test(), rtol=1e-7)
-    assert list(fit.first_stage.params.index) == ["Intercept", "age", "sex[T.m]"]
     assert (fit.n_first, fit.first_stage.df) == (None, np.inf)
     assert "first stage estimated elsewhere: n = 80; HC0" in repr(fit)
 
@@ -117,6 +118,19 @@ def test_two_published_vectors_must_line_up(labels):
         spec.fit()
 
 
+def test_a_sorted_series_does_not_line_up_with_one_that_counts():
+    x = pd.Series([2.0, 1.0])
+    x, y = ts.Known(x, np.eye(2)), ts.Known(x.sort_values(), np.eye(2))
+    with pytest.raises(ts.SpecError, match="it has '1' where that has '0'"):
+        ts.Stages(x=x, y=y, slope=ts.Stage(lambda _, b, x, y: x @ (y - b * x), 0.0)).fit()
+
+
+def test_a_known_takes_the_order_of_the_start_that_it_stands_for():
+    spec = ts.TwoStage(phi, lambda obs, b, t: obs["w"] @ t - t[1] - b, ts.zeros_for("w"), 0.0)
+    fit = spec.fit(TRIAL, ts.Known(COEF, COV), columns=COLUMNS)  # statsmodels puts sex first
+    assert fit.beta == pytest.approx(MODEL.predict(TRIAL).mean() - COEF["age"])
+
+
 def test_traced_estimates_work_in_solve_and_a_bad_covariance_fails():
     def solve(value, variance):
         return ratio(ts.Known(value, variance), ts.Known(4.0, 0.0)).solve()
@@ -132,6 +146,7 @@ def test_traced_estimates_work_in_solve_and_a_bad_covariance_fails():
         ([1, 2], [[1, 2], [2, 1]], "not positive semidefinite: a combination"),
         ([1, 2], [[1e12, 2], [2, 1e-12]], "not positive semidefinite: a combination"),
         ([1, 2], [[0, 1e-9], [1e-9, 1]], "not positive semidefinite"),
+        ([1, 2], [[662.83, -0.59], [-0.59, 0]], "rounded to too few digits"),
         ([1, 2], [[1, 0], [0, -1]], r"variance of 'value\[1\]' is negative"),
         ([1, 2], [[1, 0], [0.5, 1]], "not symmetric"),
         ([1, 2], [0.1, 0.2], r"2 × 2 matrix.*np\.diag"),
@@ -152,7 +167,7 @@ def test_bad_estimates_are_refused(value, cov, message):
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("~ age + a", r"labels of the Known do not match.*lacks 'a'.*'sex\[T.m\]' is not among"),
+        ("~ age + a", r"labels of the Known do not match.*lacks 'a'.*not include 'sex\[T.m\]'"),
         ("~ age + sex + a", "labels of the Known do not match.*lacks 'a'"),
         ("~ I(age - sum(age) / 80) + sex", "estimated elsewhere.*learns"),
         ("~ center(age) + sex", "estimated elsewhere.*learns 'center"),

@@ -28,9 +28,6 @@ def mean_of(prediction, columns, published=PUBLISHED, data=DATA):
     [
         (lambda obs, m: jnp.sum(m * obs["w"]), {"w": "~ age + bmi"}),
         (lambda obs, m: jax.jit(jnp.dot)(obs["w"], m), {"w": "~ age + bmi"}),
-        (lambda obs, m: m[0] + obs["w"] @ m[1:], {"w": ["age", "bmi"]}),
-        (lambda obs, m: jnp.append(obs["w"], 1.0) @ m, {"w": "~ age + bmi - 1"}),
-        (lambda obs, m: sum(obs["w"][i] * m[i] for i in range(3)), {"w": "~ age + bmi"}),
         (
             lambda obs, m: obs["w"] @ m + 0 * obs["v"][0],
             {"w": "~ age + bmi", "v": ["bmi", "const", "age"]},
@@ -45,13 +42,53 @@ def times(obs, model):
     return obs["w"] @ model
 
 
+@pytest.mark.parametrize(
+    ("prediction", "columns"),
+    [
+        (lambda obs, m: obs["w"] @ m - m[0] * obs["y"], {"w": "~ age + bmi"}),
+        (lambda obs, m: obs["w"] @ (m * np.array([0, 1, 1])), {"w": "~ age + bmi"}),
+        (lambda obs, m: obs["w"] @ m[np.array([1, 2, 0])], {"w": "~ age + bmi"}),
+        (lambda obs, m: sum(obs["w"][i] * m[i] for i in range(3)), {"w": "~ age + bmi"}),
+        (lambda obs, m: m[0] + obs["w"] @ m[1:], {"w": ["age", "bmi"]}),
+        (lambda obs, m: jnp.append(obs["w"], 1.0) @ m, {"w": ["age", "bmi"]}),
+        (lambda obs, m: (obs["w"] @ m) * (obs["v"] @ m), {"w": "~ age + bmi", "v": "~ bmi + age"}),
+    ],
+)
+def test_a_vector_whose_positions_matter_is_never_reordered(prediction, columns):
+    with pytest.raises(ts.SpecError, match="cannot be put in order"):
+        mean_of(prediction, columns)
+
+
+def test_blocks_of_interactions_and_counterfactuals_keep_the_given_order():
+    model = pd.Series({"Intercept": 1.0, "age": 2.0, "bmi": 3.0, "age:bmi": 4.0})
+    age = DATA["age"].mean()
+    assert mean_of(lambda obs, m: obs["w"] @ m[2:], {"w": "~ age"}, model) == pytest.approx(
+        3 + 4 * age
+    )
+    both = mean_of(lambda obs, m: obs["w"] @ m[:2] + obs["w"] @ m[2:], {"w": "~ age"}, model)
+    assert both == pytest.approx(4 + 6 * age)
+    columns = {"w": "~ age + bmi", "v": "~ age + I(bmi + 1)"}
+    assert mean_of(lambda obs, m: obs["v"] @ m - obs["w"] @ m, columns, model[:3]) == pytest.approx(
+        3
+    )
+
+
+def test_only_the_function_sees_another_order():
+    mean = ts.Stage(lambda obs, mean, model: obs["w"] @ model - mean, 0.0)
+    first = ts.Stage(lambda obs, value, model, mean: model[0] + mean - value, 0.0)
+    spec = ts.Stages(model=ts.Known(PUBLISHED, np.diag([1, 0, 0])), mean=mean, first=first)
+    fit = spec.fit(DATA, columns={"w": "~ age + bmi"})
+    assert fit.beta == pytest.approx(3 + MEAN_PREDICTION)
+    assert fit.contrast(lambda own, model: model[0]).params.item() == 3
+    assert fit.sensitivity_summary(stage="model")["estimate"].iloc[0] == pytest.approx(
+        1 + DATA["bmi"].mean()
+    )
+    assert "Stage 'mean' takes the Known 'model' in the order of the terms of 'w'" in repr(fit)
+
+
 def test_labels_that_cannot_be_matched_are_refused():
     with pytest.raises(ts.SpecError, match="do not match the terms of 'w': it lacks 'Intercept'"):
         mean_of(times, {"w": "~ age + bmi"}, PUBLISHED.rename(str.upper))
-    with pytest.raises(ts.SpecError, match="two different orders"):
-        mean_of(
-            lambda obs, m: (obs["w"] @ m) * (obs["v"] @ m), {"w": "~ age + bmi", "v": "~ bmi + age"}
-        )
     with pytest.raises(ts.SpecError, match="learns 'center"):
         mean_of(lambda obs, m: obs["w"] @ m[1:], {"w": "~ center(age) + bmi - 1"}, np.ones(3))
 
@@ -66,7 +103,7 @@ def test_a_matrix_that_the_estimates_do_not_multiply_is_left_alone():
 
 def test_a_factor_can_state_the_published_levels():
     by_site = pd.Series({"site[T.c]": 4.0, "site[T.b]": 2.0, "Intercept": 1.0})
-    with pytest.raises(ts.SpecError, match=r"'site\[T.b\]' is not among them.*levels="):
+    with pytest.raises(ts.SpecError, match=r"do not include 'site\[T.b\]'.*levels="):
         mean_of(times, {"w": "~ site"}, by_site)
     assert mean_of(times, {"w": "~ C(site, levels=['a', 'b', 'c'])"}, by_site) == pytest.approx(4)
 
@@ -152,3 +189,39 @@ def test_a_visit_that_some_lack_and_a_lag_across_groups():
         ts.m_estimate(lambda obs, m: obs["y"][1] - m, 0.0, groups)
     with pytest.raises(ts.SpecError, match="uses shift, which would run across groups"):
         ts.m_estimate(ols, ts.zeros_for("w"), groups, columns={"w": "~ I(y.shift(1).fillna(0))"})
+
+
+def test_options_that_count_positions_still_work_with_a_series():
+    def means(obs, m):
+        jax.debug.callback(lambda m: None, m)  # an operation with no result
+        return obs["w"] - m
+
+    start, data = pd.Series({"age": 0.0, "bmi": 0.0}), {"w": DATA[["age", "bmi"]]}
+    fit = ts.Stage(means, start, report=["beta[1]"]).fit(data)
+    assert fit.params.to_dict() == {"beta[1]": pytest.approx(DATA["bmi"].mean())}
+    assert list(ts.m_estimate(means, start.set_axis([3, 4]), data).params.index) == [
+        "beta[0]",
+        "beta[1]",
+    ]
+
+
+def test_a_frame_may_differ_in_order_if_no_coefficients_cross_over():
+    first, second = ({"w": DATA[c], "y": DATA["y"]} for c in (["age", "bmi"], ["bmi", "age"]))
+    fit = ts.TwoStage(ols, lambda obs, b, _: ols(obs, b), np.zeros(2), np.zeros(2)).fit(
+        second, first
+    )
+    assert fit.beta == pytest.approx(fit.theta[::-1])
+
+
+def test_a_simulation_checks_labels_against_a_stage_with_its_own_program():
+    spec = ts.Stages(
+        own=ts.Stage(lambda y, m: y - m, PUBLISHED.sort_index(), sample="first"),
+        published=ts.Known(PUBLISHED, np.eye(3)),
+        gap=ts.Stage(lambda y, gap, own, published: y + own - published - gap, np.zeros(3)),
+    )
+
+    def draw(key, n):
+        return jax.random.normal(key, (n, 3))
+
+    with pytest.raises(ts.SpecError, match="do not match those of 'own'"):
+        ts.simulate(spec, draw, draw, grid={"n": [9], "n_first": [9]})

@@ -221,6 +221,50 @@ def test_a_dropped_row_leaves_every_stage_of_its_sample():
     assert f"dropped: {lost} from a, 0 from b, {lost} from c" in repr(fit)
 
 
+def test_a_stage_without_rows_has_the_fewest_df_of_the_earlier_ones():
+    spec = ts.Stages(
+        a=ts.Stage(lambda obs, a: obs["y"] - a, 0.0, sample="few"),
+        b=ts.Known(1.0, 0.0),
+        c=ts.Stage(lambda _, c, a, b: a + b - c, 0.0),
+    )
+    fit = spec.fit(samples={"few": DATA}, cluster="site")
+    assert_allclose(fit.conf_int(), fit.stages["a"].conf_int() + 1)
+    assert fit.given("a", "b").influence().empty
+
+    def draw(key, n):
+        return {"y": jax.random.normal(key, (n,))}
+
+    options = {"grid": {"n_few": [4]}, "truth": {"c": 1}, "replicates": 4000, "progress": False}
+    est = ts.simulate(spec, samples={"few": draw}, correction="HC1", **options).summary().iloc[1]
+    assert est["coverage"] == pytest.approx(
+        0.95, abs=3 * est["coverage_mcse"]
+    )  # Student's, exactly
+
+
+def test_noise_that_one_row_hides_is_reported_for_a_middle_stage():
+    def levels(obs, f):
+        return jnp.array([1 - obs["rare"], obs["rare"]]) * (obs["y"] - f)
+
+    spec = ts.Stages(
+        f=ts.Stage(levels, np.zeros(2)),
+        p=ts.Stage(lambda obs, p, f: f[1] + obs["x"] - p, 0.0),
+        q=ts.Stage(lambda obs, q: obs["x"] - q, 0.0),
+    )
+    with pytest.warns(UserWarning, match="variance of 'p' is too small"):
+        spec.fit(DATA.assign(rare=DATA.index == 3))
+
+
+def test_giving_every_earlier_stage_is_fix_even_beside_a_lone_row():
+    def shifted(obs, b, theta):
+        x = jnp.array([1, obs["rare"]])
+        return x * (obs["y"] - x @ (b + 100 * theta))
+
+    spec = ts.TwoStage(lambda obs, t: obs["y"] - t, shifted, 0.0, np.zeros(2))
+    fit = spec.fit(DATA.assign(rare=DATA.index == 3), OTHER)
+    assert_allclose(fit.given("first").se(), DATA["y"].drop(3).std(ddof=0) / 89**0.5)
+    assert fit.first_stage_test()["p"].tolist() == [0, 0]
+
+
 def mean(obs, m):
     return obs["y"] - m
 

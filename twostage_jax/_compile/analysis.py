@@ -8,6 +8,9 @@ import jax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
 
+CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+"""The parameter that holds the function, for each primitive that only calls one."""
+
 
 def used_inputs(jaxpr: Jaxpr) -> list[bool]:
     """For each input, whether some output depends on it."""

@@ -13,14 +13,18 @@ from jax.experimental import checkify
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jax.lax import GatherScatterMode
 
-from twostage_jax._compile.analysis import is_among, nested_equations, pruned, rewired, shape_of
+from twostage_jax._compile.analysis import (
+    CALLS,
+    is_among,
+    nested_equations,
+    pruned,
+    rewired,
+    shape_of,
+)
 from twostage_jax._compile.settings import own_settings
 from twostage_jax._compile.traced import Traced, fingerprint, trace
 
 _Checked = tuple[list[Any], Any]
-
-# The parameter that holds the function, for each primitive that only calls one.
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 
 
 def trace_index_check(function: Traced, *args: Any) -> Traced | None:
@@ -71,8 +75,8 @@ def _run(jaxpr: Jaxpr, consts: Sequence[Any], inputs: Sequence[Any], writes: boo
         alone = rewired(jaxpr.replace(constvars=[]), variables, [eqn], eqn.outvars)
         step = functools.partial(jax.core.eval_jaxpr, alone, ())
         indexes = any(_is_unguarded(each, writes) for each in inside)
-        if indexes and name in _CALLS:
-            inner = eqn.params[_CALLS[name]]
+        if indexes and name in CALLS:
+            inner = eqn.params[CALLS[name]]
             outputs, beyond = _run(inner.jaxpr, inner.consts, [*map(read, eqn.invars)], writes)
         elif indexes and name == "while" and not eqn.params["cond_jaxpr"].out_avals[0].shape:
             outputs, beyond = _run_loop(eqn.params, [*map(read, eqn.invars)], writes)

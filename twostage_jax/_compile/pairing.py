@@ -5,52 +5,60 @@ from typing import Any, NamedTuple
 
 from jax.extend.core import Jaxpr, JaxprEqn
 
-from twostage_jax._compile.analysis import is_among, shape_of
+from twostage_jax._compile.analysis import CALLS, is_among, shape_of
 
 Pair = tuple[Any, Any]
 
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 _BINARY = frozenset({"add", "sub", "mul", "div"})
 _UNARY = frozenset({"convert_element_type", "copy", "exp", "integer_pow", "log", "neg", "square"})
 
 
 class _Axis(NamedTuple):
-    """An axis of an array, and the input's entry that each position along it holds, or None."""
+    """An axis of an array, and the entry of the input `origin` at each position on it, or None."""
 
+    origin: int
     number: int
     entries: tuple[Any, ...]
 
 
-def paired_entries(jaxpr: Jaxpr, inputs: Mapping[int, Sequence[Hashable]]) -> list[Pair]:
-    """`inputs` has a name for each entry on the last axis of some inputs, by their positions.
+def paired_entries(
+    jaxpr: Jaxpr, inputs: Mapping[int, Sequence[Hashable]]
+) -> tuple[list[Pair], set[Any]]:
+    """The pairs, and the entries that are used in some other way, where their order may matter.
 
-    Entries are followed through slices, concatenations and simple arithmetic. A pairing that comes
-    about in another way is missed.
+    `inputs` has a name for each entry on the last axis of some inputs, by their positions. Entries
+    are followed through slices, concatenations and simple arithmetic, so a pairing that comes about
+    otherwise is missed. The result of a pairing has the entries of the input that is listed first.
     """
     axes = {
-        jaxpr.invars[position]: _Axis(len(shape_of(jaxpr.invars[position])) - 1, tuple(names))
-        for position, names in inputs.items()
+        jaxpr.invars[at]: _Axis(origin, len(shape_of(jaxpr.invars[at])) - 1, tuple(names))
+        for origin, (at, names) in enumerate(inputs.items())
     }
     pairs: list[Pair] = []
-    _follow(jaxpr, axes, pairs)
-    return list(dict.fromkeys(pairs))
+    lost: list[Any] = []
+    _follow(jaxpr, axes, pairs, lost)
+    lost += [_of(var, axes) for var in jaxpr.outvars]
+    return list(dict.fromkeys(pairs)), {entry for axis in lost if axis for entry in axis.entries}
 
 
-def _follow(jaxpr: Jaxpr, axes: dict[Any, _Axis], pairs: list[Pair]) -> None:
+def _follow(jaxpr: Jaxpr, axes: dict[Any, _Axis], pairs: list[Pair], lost: list[Any]) -> None:
     for eqn in jaxpr.eqns:
         name, given = eqn.primitive.name, [_of(var, axes) for var in eqn.invars]
-        if not any(given):
+        if not (any(given) and eqn.outvars):
             continue
-        if name in _CALLS:
-            inner = getattr(inner := eqn.params[_CALLS[name]], "jaxpr", inner)
+        if name in CALLS:
+            inner = getattr(inner := eqn.params[CALLS[name]], "jaxpr", inner)
             within = {var: axis for var, axis in zip(inner.invars, given, strict=True) if axis}
-            _follow(inner, within, pairs)
+            _follow(inner, within, pairs, lost)
             results = [_of(var, within) for var in inner.outvars]
+        elif all(given) and _meet(eqn, *given):
+            both = list(zip(*(axis.entries for axis in given), strict=True))
+            pairs += [pair for pair in both if None not in pair]
+            lost += [_Axis(0, 0, pair) for pair in both if None in pair]
+            results = [min(given, key=lambda axis: axis.origin) if name in _BINARY else None]
         else:
-            if all(given) and _meet(eqn, *given):
-                both = zip(*(axis.entries for axis in given), strict=True)
-                pairs += [pair for pair in both if None not in pair]
-            results = [_result(eqn, given)]
+            results = [result := _result(eqn, given)]
+            lost += given if result is None else []
         axes.update((var, axis) for var, axis in zip(eqn.outvars, results, strict=False) if axis)
 
 
@@ -69,26 +77,29 @@ def _meet(eqn: JaxprEqn, *given: _Axis) -> bool:
 
 
 def _result(eqn: JaxprEqn, given: Sequence[Any]) -> _Axis | None:
+    """Where an operation leaves the entries, if it only moves or rescales them."""
     name, params, shape = eqn.primitive.name, eqn.params, shape_of(eqn.outvars[0])
-    number, entries = first = next(axis for axis in given if axis)
+    _, number, entries = axis = next(axis for axis in given if axis)
     if name in _UNARY or (name == "reshape" and shape == shape_of(eqn.invars[0])):
-        return first
+        return axis
     if name in _BINARY:
-        return next((a for a in given if a and len(a.entries) == shape[a.number] > 1), None)
+        others = [shape_of(var) for var, own in zip(eqn.invars, given, strict=True) if not own]
+        alike = len(others) == 1 and (not others[0] or others[0][number] == 1)
+        return axis if alike and len(entries) > 1 else None
     if name == "slice":
         step = params["strides"] and params["strides"][number]
         start, stop = params["start_indices"][number], params["limit_indices"][number]
-        return _Axis(number, entries[start:stop:step])
+        return axis._replace(entries=entries[start:stop:step])
     if name == "squeeze" and number not in params["dimensions"]:
-        return _Axis(number - sum(d < number for d in params["dimensions"]), entries)
+        return axis._replace(number=number - sum(d < number for d in params["dimensions"]))
     if name == "transpose":
-        return _Axis(params["permutation"].index(number), entries)
+        return axis._replace(number=params["permutation"].index(number))
     if name == "broadcast_in_dim" and len(entries) > 1:
-        return _Axis(params["broadcast_dimensions"][number], entries)
-    if name == "concatenate" and params["dimension"] == number:
+        return axis._replace(number=params["broadcast_dimensions"][number])
+    if name == "concatenate" and all(a.number == params["dimension"] for a in given if a):
         parts = (
-            axis.entries if axis and axis.number == number else (None,) * shape_of(var)[number]
-            for var, axis in zip(eqn.invars, given, strict=True)
+            own.entries if own else (None,) * shape_of(var)[number]
+            for var, own in zip(eqn.invars, given, strict=True)
         )
-        return _Axis(number, sum(parts, ()))
+        return axis._replace(entries=sum(parts, ()))
     return None

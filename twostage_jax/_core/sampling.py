@@ -18,7 +18,7 @@ OfRows = Callable[[Any, Array], Array]
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Sampling:
-    """A design in which each row is an independent unit, and the interface of every other design.
+    """A design in which each row is an independent unit, and the base of every other design.
 
     The sandwich asks a design only for its `weighted` rows, its `units`, values `by_unit`, and
     whether it `is_simple`. Each array has an entry per row, or is None.

@@ -103,7 +103,6 @@ class Columns:
         return replace(
             table,
             terms=table.terms if terms is None else {**table.terms, key: terms},
-            formula_keys=table.formula_keys | ({key} if _is_formula(given) else set()),
             origins={**table.origins, key: origins},
         )
 

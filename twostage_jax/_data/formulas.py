@@ -9,7 +9,7 @@ from twostage_jax._data.expressions import Expression
 from twostage_jax._data.operators import Doubt
 from twostage_jax._errors import SpecError, listing
 
-# `parsing` is imported where it is used: formulaic is slow to load, and only recipes need it.
+# `parsing` is imported where it is used: formulaic is slow to load, and only formulas need it.
 
 
 @dataclass(frozen=True)
@@ -141,6 +141,8 @@ def _read(formula: Any, form: str, available: Collection[Hashable], has_left: bo
     return parsed
 
 
-def without_levels(term: str) -> str:
-    """One spelling for a factor's terms, with or without `C()` and its list of levels."""
-    return re.sub(r"\bC\(([^(),]+)(?:, levels=\[[^\]]*\])?\)", r"\1", term)
+def plain_term(term: str) -> str:
+    """One spelling for a term, whichever way it was declared a factor, or by whichever package."""
+    term = re.sub(r", levels=\[[^\]]*\]\)", ")", term)
+    term = re.sub(r"\bC\(([^(),]+)\)", r"\1", term)
+    return re.sub(r"(\[(?:T\.)?-?\d+)\.0\]", r"\1]", term).replace("[T.True]", "")

@@ -22,7 +22,7 @@ class Table:
 
     `unreadable` holds the columns that are not numbers, each with the reason. They are an error
     only if a function asks for them. `terms` has the column labels of each matrix that has them,
-    and `formula_keys` are the matrices that come from a formula. `source` is the user's own data.
+    and `source` is the user's own data.
     For each key that `columns=` has added, `origins` has the columns of `source` that it is made
     from, as arrays with NaN for their missing values.
     """
@@ -38,7 +38,6 @@ class Table:
     mask: Any
     source: Any = field(default=None, repr=False)
     terms: Mapping[Hashable, tuple[str, ...]] = field(default_factory=dict)
-    formula_keys: frozenset[Hashable] = frozenset()
     origins: Mapping[str, Mapping[Hashable, Any]] = field(default_factory=dict, repr=False)
 
     @property
@@ -110,7 +109,6 @@ class Table:
             structure=structure,
             unreadable=rest(self.unreadable),
             terms=rest(self.terms),
-            formula_keys=self.formula_keys.difference(removed),
             origins=rest(self.origins),
         )
 

@@ -32,8 +32,9 @@ def bind(
     inputs: tuple[Layout, ...],
     correction: str,
     memo: dict[Hashable, Any],
+    order: tuple[int, ...] | None = None,
 ) -> Bound:
-    """`inputs` has the layout of each earlier stage that it reads.
+    """`inputs` has the layout of each earlier stage that it reads, and `order` may permute them.
 
     `pending` is as for `reading`, and `memo` comes from `trace_memo`.
     """
@@ -45,9 +46,9 @@ def bind(
         )
     flat, layout = flatten(start, role.parameter, stage.names, stage.report, stage.ratios)
     shapes = tuple(column.shape[1:] for column in table.columns)
-    key = (role, table.structure, shapes, frozenset(pending), layout, inputs)
+    key = (role, table.structure, shapes, frozenset(pending), layout, inputs, order)
     if key not in memo:
-        memo[key] = _row_function(role, stage.function, table, pending, layout, inputs)
+        memo[key] = _row_function(role, stage.function, table, pending, layout, inputs, order)
     function, used = memo[key]
     return Bound(
         function,
@@ -71,11 +72,14 @@ def _row_function(
     pending: Collection[str],
     layout: Layout,
     inputs: Sequence[Layout],
+    order: Sequence[int] | None,
 ) -> tuple[RowFunction, tuple[int, ...]]:
     reader = f"{role.stage}: {role.function}"
     ends = np.cumsum([0, *(len(each.labels) for each in inputs)]).tolist()
 
     def of_row(row: Sequence[Any], x: Any, plugged: Any) -> tuple[Any, Any]:
+        if order is not None:  # by slices, which the search for a bottleneck can see through
+            plugged = jnp.concatenate([plugged[index : index + 1] for index in order])
         obs, own = jax.tree.unflatten(table.structure, row), layout.unflatten(x)
         earlier = [each.unflatten(plugged, at) for each, at in zip(inputs, ends, strict=False)]
 

@@ -1,4 +1,4 @@
-"""Notice a function that holds the whole sample, besides the one row that it is stage.
+"""Notice a function that holds the whole sample, besides the one row that it is given.
 
 Each row then also acts through the other rows' scores, as in a U-statistic or a risk set. The
 sandwich counts only a row's own score, so its standard errors are wrong.

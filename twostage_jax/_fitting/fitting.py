@@ -4,6 +4,7 @@ import itertools
 import math
 import zlib
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -34,6 +35,7 @@ from twostage_jax._options import check_fit_options
 from twostage_jax._results.chain import Chain
 from twostage_jax._results.fit import Fit
 from twostage_jax._results.fitted import Fitted
+from twostage_jax._results.inference import Inference
 from twostage_jax._results.intervals import default_df
 from twostage_jax._results.solution import Solution
 from twostage_jax._solve.restarts import find_root
@@ -63,7 +65,7 @@ def fit_chain(
     stages = own_copies(list(linker.stages.values()))
     estimates, cross, status = run_engine(_with_covariances, stages)
 
-    fitted = []
+    fitted: list[Fitted] = []
     for stage in stages:
         estimate, own_df = estimates[stage.name], df if df == math.inf else None
         if stage is stages[-1]:
@@ -74,11 +76,17 @@ def fit_chain(
             continue
         theta = np.concatenate([np.zeros(0), *(estimates[name].value for name in stage.inputs)])
         table, lost = linker.tables[stage.name], dropped[stage.name]
+        if table.name == NO_DATA and own_df is None:  # all its error is that of the earlier stages
+            own_df = min(each.sizes["df"] for each in fitted)
         raise_if_failed(stage, table, lost, estimate, theta)
-        fitted.append(_labelled(stage, table, lost, estimate, theta, own_df))
+        found = _labelled(stage, table, lost, estimate, theta, own_df)
+        notes = [linker.notes[stage.name]] if stage.name in linker.notes else []
+        fitted.append(replace(found, notes=(*found.notes, *notes)))
     fit = Fit._of(Chain.of(fitted, cross))
     warn_if_no_variance(fit._inference)
-    warn_if_noise_is_missing(fit._inference)
+    for stage in stages:
+        if stage is stages[-1] or (isinstance(stage, Bound) and stage.inputs):
+            warn_if_noise_is_missing(Inference.of(fit._inference.chain.up_to(stage.name)))
     return fit
 
 

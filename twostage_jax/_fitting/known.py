@@ -27,9 +27,9 @@ class Known:
     bootstrap and `simulate` draw it from a normal distribution. It is a JAX pytree.
 
     Args:
-        value: The estimates: a Series, an array or a pytree. Labels are matched to the terms of
-            the start or the matrix that they meet, in whatever order they come. Two stages that
-            have the same labels must have them in the same order.
+        value: The estimates: a Series, an array or a pytree. Labels are checked against the
+            terms of the start or the matrix that they meet. They may come in another order if the
+            function only multiplies the whole vector by that matrix.
         cov: Their covariance matrix, in the same order unless it is a DataFrame with their labels.
             For independent estimates it is `np.diag(se**2)`, and for a single one its variance.
 
@@ -51,7 +51,7 @@ class Known:
         if isinstance(value, pd.Series) and not value.index.is_unique:
             repeated = listing(value.index[value.index.duplicated()].unique())
             raise DataError(f"Known: the labels of value must differ, but {repeated} is repeated.")
-        flat, layout = flatten(value, _ROOT)
+        flat, layout = flatten(jax.tree.map(_with_text_labels, value), _ROOT)
         by_label = isinstance(cov, pd.DataFrame) and any(map(_has_labels, cov.axes))
         if by_label:
             layout, cov = _aligned(layout, cov)
@@ -112,6 +112,11 @@ def _has_labels(index: pd.Index) -> bool:
     return not index.equals(pd.RangeIndex(len(index)))
 
 
+def _with_text_labels(leaf: Any) -> Any:
+    """Whole numbers label estimates too, unless they only count them."""
+    return leaf.rename(str) if isinstance(leaf, pd.Series) and _has_labels(leaf.index) else leaf
+
+
 def _is_sorted(tree: Any) -> bool:
     """True if every dict in a pytree has its keys in the order in which JAX flattens them."""
     dicts = [
@@ -165,7 +170,7 @@ def _check(value: np.ndarray, cov: np.ndarray, labels: Sequence[str]) -> None:
             f"{listing(terms[negative])} is negative."
         )
     correlation = _correlation(cov)
-    if (uneven := np.abs(correlation - correlation.T) > 1e-6).any():
+    if (uneven := ~np.isclose(correlation, correlation.T, rtol=1e-6, atol=1e-6)).any():
         pair = listing(terms[np.argwhere(uneven)[0]])
         raise DataError(
             f"Known: cov is not symmetric: its entries for {pair} differ across the diagonal. If "

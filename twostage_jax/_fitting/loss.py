@@ -45,7 +45,7 @@ def parameters_of(function: Callable[..., Any]) -> list[inspect.Parameter]:
     """
     written = function.loss if isinstance(function, LossGradient) else function
     try:
-        fixed = getattr(written, "keywords", None) or ()
+        fixed = written.keywords if isinstance(written, functools.partial) else ()
         return [p for p in inspect.signature(written).parameters.values() if p.name not in fixed]
     except ValueError:  # some builtins have no signature
         return []

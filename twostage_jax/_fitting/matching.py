@@ -1,8 +1,8 @@
-"""Functions pair vectors by position. Check that their labels agree, and put a `Known` in order."""
+"""Functions pair vectors by position. Check that their labels agree."""
 
 import itertools
-from collections import defaultdict
-from collections.abc import Hashable, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,11 +10,11 @@ import numpy as np
 
 from twostage_jax._compile.pairing import paired_entries
 from twostage_jax._core.stage import Bound, Supplied
-from twostage_jax._data.formulas import without_levels
+from twostage_jax._data.formulas import plain_term
 from twostage_jax._data.table import Table
 from twostage_jax._errors import DataError, SpecError, listing, warn
 from twostage_jax._fitting.known import Known
-from twostage_jax._fitting.starts import needs_data
+from twostage_jax._fitting.starts import Zeros, needs_data
 from twostage_jax._layout import Labelled, Labels, Layout, Role, flatten
 
 if TYPE_CHECKING:
@@ -32,9 +32,7 @@ def in_place_of(known: Known, role: Role, stage: "Stage | Known") -> Supplied:
     start = start if needs_data(stage.init) else stage.init
     wanted = flatten(start, role.parameter, stage.names, stage.report, stage.ratios)[1]
     if own.is_labelled(role.parameter) and wanted.is_labelled(role.parameter):
-        if {*own.labels} != {*wanted.labels}:
-            raise _mismatch(found, own.labels, wanted.labels, role.parameter)
-        found = _permuted(found, [*map(own.labels.index, wanted.labels)])
+        found = _permuted(found, _order(found, own.labels, wanted.labels, role.parameter))
     elif len(own.labels) != len(wanted.labels):
         raise SpecError(
             f"{role.stage}: the Known has {len(own.labels)} estimates, but {role.parameter} has "
@@ -47,17 +45,28 @@ def in_place_of(known: Known, role: Role, stage: "Stage | Known") -> Supplied:
     return replace(found, labels=Labels(found.role, wanted))
 
 
+def as_zeros_for(known: Supplied, init: Any, table: Table) -> Supplied:
+    """A labelled `Known` in the order of the start `init`, if that is `zeros_for` a matrix."""
+    key, labels = init.args[0] if isinstance(init, Zeros) else None, known.layout.labels
+    terms = None if isinstance(key, dict) else table.terms.get(key)
+    if terms is None or known.layout.vectors(known.role.parameter).get(0) != labels:
+        return known
+    return _permuted(known, _order(known, labels, terms, key))
+
+
 class Meeting(NamedTuple):
     """A vector in the parameter of `stage`, and the matrix `key` that a function pairs it with.
 
     The vector starts at the flat position `start`. `terms` has the term that each of its entries
-    meets, by the entry's position in it.
+    meets, by the entry's position in it. The meeting is `alone` if the function makes no other use
+    of the vector.
     """
 
     stage: str
     start: int
     key: Hashable
-    terms: dict[int, str]
+    terms: tuple[tuple[int, str], ...]
+    alone: bool = False
 
 
 def meetings(reader: Bound, table: Table, inputs: Sequence[tuple[str, Layout]]) -> list[Meeting]:
@@ -73,12 +82,19 @@ def meetings(reader: Bound, table: Table, inputs: Sequence[tuple[str, Layout]]) 
     }
     for position, parts in {-2: own, -1: inputs}.items():
         names[position] = [(n, *place) for n, layout in parts for place in layout.places]
-    found: dict[tuple[str, int, Hashable], dict[int, str]] = defaultdict(dict)
-    for pair in paired_entries(call.program.jaxpr, names):
-        column, entry = sorted(pair, key=len)
+    pairs, otherwise = paired_entries(call.program.jaxpr, names)
+    found: dict[tuple[str, int, Hashable], list[tuple[int, str]]] = defaultdict(list)
+    for column, entry in (sorted(pair, key=len) for pair in pairs):
         if (len(column), len(entry)) == (2, 3):
-            found[entry[0], entry[1], column[0]].setdefault(entry[2], column[1])
-    return [Meeting(*where, terms) for where, terms in found.items()]
+            found[entry[0], entry[1], column[0]].append((entry[2], column[1]))
+        else:
+            otherwise |= {column, entry}
+    busy = {entry[:2] for entry in otherwise if entry and len(entry) == 3}
+    ways = Counter(where for where, _ in {(w[:2], tuple(terms)) for w, terms in found.items()})
+    return [
+        Meeting(*where, tuple(terms), alone=where[:2] not in busy and ways[where[:2]] == 1)
+        for where, terms in found.items()
+    ]
 
 
 def likely_meetings(stage: Labelled, table: Table, any_width: bool = False) -> list[Meeting]:
@@ -92,29 +108,56 @@ def likely_meetings(stage: Labelled, table: Table, any_width: bool = False) -> l
         ]
         if related:
             key = min(related)[-1]
-            found.append(Meeting(stage.role.name, start, key, dict(enumerate(table.terms[key]))))
+            found.append(Meeting(stage.role.name, start, key, tuple(enumerate(table.terms[key]))))
     return found
 
 
-def in_order(known: Supplied, meeting: Meeting, whole: bool = False) -> Supplied:
-    """The stage with each labelled entry where it meets its own term. The rest keep their order.
+def refuse_other_width(known: Supplied, table: Table) -> None:
+    """Explain a function's failure by a matrix that has more or fewer terms than were published."""
+    vectors = known.layout.vectors(known.role.parameter)
+    for meeting in likely_meetings(known, table, any_width=True):
+        _order(known, vectors[meeting.start], table.terms[meeting.key], meeting.key)
 
-    With `whole`, the matrix must have all of the vector's labels.
+
+def order_for(known: Supplied, met: Sequence[Meeting], reader: Role) -> list[int]:
+    """The order in which the `reader` must receive a `Known`, to pair each label with its own term.
+
+    That differs from the given one only for a vector that is multiplied by one matrix, which has
+    exactly its terms, and is used for nothing else. Any other labels that disagree are refused.
     """
-    given = known.layout.vectors(known.role.parameter).get(meeting.start)
-    if not given:
-        return known
-    labels, terms = [*map(without_levels, given)], [*map(without_levels, meeting.terms.values())]
-    if not {*terms} <= {*labels} or (whole and len(terms) != len(labels)):
-        raise _mismatch(known, given, [*meeting.terms.values()], repr(meeting.key))
-    placed = dict(zip(meeting.terms, map(labels.index, terms), strict=True))
-    rest = (index for index in range(len(labels)) if index not in placed.values())
     order = list(range(len(known.value)))
-    for index in range(len(labels)):
-        order[meeting.start + index] = meeting.start + (
-            placed[index] if index in placed else next(rest)
-        )
-    return _permuted(known, order)
+    for start, given in known.layout.vectors(known.role.parameter).items():
+        labels = [*map(plain_term, given)]
+        own = [m for m in met if (m.stage, m.start) == (known.name, start)]
+        if any([(i, plain_term(t)) for i, t in m.terms] == [*enumerate(labels)] for m in own):
+            continue  # any other matrix stands in for this one, as a counterfactual does
+        for meeting in (m for m in own if not _agrees(labels, m)):
+            places, terms = zip(*meeting.terms, strict=True)
+            is_whole = places == tuple(range(len(places))) and len(places) >= len(labels)
+            if is_whole:
+                found = _order(known, given, terms, meeting.key)
+            if not (is_whole and meeting.alone):
+                raise SpecError(
+                    f"{known.role.stage}: the labels of the Known do not match the terms of "
+                    f"{meeting.key!r}: {listing(given[i] for i in places)} would meet "
+                    f"{listing(terms)}. They cannot be put in order, because the function of "
+                    f"{reader.name!r} also takes entries by position. Give the Known in the order "
+                    "that it needs, or as plain arrays if this one is right."
+                )
+            order[start : start + len(labels)] = [start + index for index in found]
+    return order
+
+
+def _agrees(labels: Sequence[str], meeting: Meeting) -> bool:
+    """True if each entry meets its own term, or is that term's interaction with something else."""
+    terms = {plain_term(term) for _, term in meeting.terms}
+    # The constant of a narrower matrix meets the main effect that goes with the interactions.
+    is_block = len(terms) < len(labels) and any(":" in label for label in labels)
+    return max(meeting.terms)[0] < len(labels) and all(
+        plain_term(term) == labels[index]
+        or (is_block and (term in _CONSTANTS or plain_term(term) in labels[index].split(":")))
+        for index, term in meeting.terms
+    )
 
 
 def check_not_swapped(stage: Labelled, meeting: Meeting, reader: Role, table: Table) -> None:
@@ -122,12 +165,15 @@ def check_not_swapped(stage: Labelled, meeting: Meeting, reader: Role, table: Ta
 
     For a DataFrame in the data it is a warning, since its column names may mean nothing.
     """
-    labels, terms = stage.layout.vectors(stage.role.parameter).get(meeting.start, ()), meeting.terms
-    for index in (i for i in terms if labels and terms[i] != labels[i] in terms.values()):
+    labels = stage.layout.vectors(stage.role.parameter).get(meeting.start, ())
+    terms = list(dict.fromkeys(term for _, term in meeting.terms))
+    for index, term in meeting.terms if labels else ():
+        if labels[index] == term or labels[index] not in terms:
+            continue
         message = (
             f"{reader.stage}: {reader.function} pairs the entry {labels[index]!r} of "
-            f"{stage.role.parameter} with the column {terms[index]!r} of {meeting.key!r}. Give its "
-            f"labels in the order {listing(terms.values(), 20)}, or start it with ts.zeros_for."
+            f"{stage.role.parameter} with the column {term!r} of {meeting.key!r}, whose terms are "
+            f"{listing(terms, 20)}. Put both in one order; ts.zeros_for does that for a start."
         )
         if meeting.key in table.origins:
             raise SpecError(message)
@@ -142,9 +188,18 @@ def refuse_misaligned(known: Supplied, others: Sequence[Labelled], met: Sequence
     vector that has `met` a matrix goes with that instead, and two regressions need not have the
     same terms.
     """
+    unlabelled = []
     settled = {meeting.start for meeting in met if meeting.stage == known.name}
     own = [v for at, v in known.layout.vectors(known.role.parameter).items() if at not in settled]
-    theirs = [(s.role.name, v) for s in others for v in s.layout.vectors(s.role.parameter).values()]
+    for stage in (stage for stage in others if isinstance(stage, Supplied)):
+        counted = tuple(map(str, range(len(stage.value))))
+        if stage.layout.shapes == ((len(counted),),) and not stage.layout.vectors(
+            stage.role.parameter
+        ):
+            unlabelled.append((stage.role.name, counted))  # a Series with the default index
+    theirs = unlabelled + [
+        (s.role.name, v) for s in others for v in s.layout.vectors(s.role.parameter).values()
+    ]
     for labels, (name, other) in itertools.product(own, theirs):
         shared = {*labels} & {*other}
         if labels == other or len(labels) != len(other) or not shared:
@@ -158,36 +213,33 @@ def refuse_misaligned(known: Supplied, others: Sequence[Labelled], met: Sequence
             )
 
 
-def refuse_reordered(tables: Mapping[str, Table], stages: Sequence[Bound]) -> None:
-    """Refuse a DataFrame whose columns come in another order in one sample than in another."""
-    first: dict[Hashable, tuple[tuple[str, ...], str]] = {}
-    for stage in (stage for stage in stages if tables[stage.name].terms):
-        table = tables[stage.name]
-        read = [table.labels[index] for index in stage.labels.used]
-        for key, terms in ((key, terms) for key, terms in table.terms.items() if str(key) in read):
-            before, name = first.setdefault(key, (terms, table.name))
-            if terms != before and sorted(terms) == sorted(before):
-                raise DataError(
-                    f"The columns of {key!r} are {listing(before)} in {name}, but {listing(terms)} "
-                    f"in {table.name}. They are matched by position, so put them in one order."
-                )
+def refuse_reordered(key: Hashable, earlier: Table, later: Table) -> None:
+    """Refuse a DataFrame whose columns are in another order than when θ was fitted to them."""
+    before, terms = earlier.terms.get(key, ()), later.terms[key]
+    if terms != before and sorted(terms) == sorted(before):
+        raise DataError(
+            f"The columns of {key!r} are {listing(before)} in {earlier.name}, but {listing(terms)} "
+            f"in {later.name}. They are matched by position, so put them in one order."
+        )
 
 
-def _mismatch(
-    stage: Supplied, labels: Sequence[str], terms: Sequence[str], owner: str
-) -> SpecError:
-    lacking = [term for term in terms if without_levels(term) not in map(without_levels, labels)]
-    extra = [label for label in labels if without_levels(label) not in map(without_levels, terms)]
+def _order(stage: Supplied, labels: Sequence[str], terms: Sequence[str], owner: Any) -> list[int]:
+    """The position of each term of the matrix or start `owner` among the labels of a `Known`."""
+    plain = [*map(plain_term, labels)]
+    if sorted(plain) == sorted(map(plain_term, terms)):
+        return [plain.index(plain_term(term)) for term in terms]
+    lacking = [term for term in terms if plain_term(term) not in plain]
+    extra = [label for label in labels if plain_term(label) not in map(plain_term, terms)]
     faults = [f"it lacks {listing(lacking)}"] * bool(lacking)
-    faults += [f"{listing(extra)} is not among them"] * bool(extra)
+    faults += [f"they do not include {listing(extra)}"] * bool(extra)
     remedy = f"Label it with {listing(terms, 20)}, or give plain arrays in that order."
     if any("[T." in name for name in (*lacking, *extra)):
         remedy = (
             "If the factor's levels here are not the published ones, list those with the reference "
             "first, as in C(site, levels=['a', 'b', 'c'])."
         )
-    return SpecError(
-        f"{stage.role.stage}: the labels of the Known do not match the terms of {owner}: "
+    raise SpecError(
+        f"{stage.role.stage}: the labels of the Known do not match the terms of {owner!r}: "
         f"{', and '.join(faults)}. {remedy}"
     )
 

@@ -16,6 +16,7 @@ from twostage_jax._data.table import Table, as_table
 from twostage_jax._errors import SpecError, listing, suggestion, warn
 from twostage_jax._fitting.known import Known
 from twostage_jax._layout import FIRST_SAMPLE, MAIN
+from twostage_jax._options import warn_if_same_sample
 
 if TYPE_CHECKING:
     from twostage_jax._fitting.stages import Definition
@@ -85,12 +86,9 @@ def warn_if_repeated(definition: "Definition", samples: Mapping[str, Any]) -> No
         role.sample for role, s in definition.items() if getattr(s, "rows", None) is not None
     }
     for (a, first), (b, second) in itertools.combinations(samples.items(), 2):
-        if bare(first) is bare(second) and not (selected & {a, b} or isinstance(first, Known)):
-            advice = "leave out TwoStage.fit's first_data" if b == FIRST_SAMPLE else "drop sample="
-            warn(
-                "The same data is given as both samples, but V_est takes them to be independent "
-                f"and is wrong if they share units. For one sample, {advice}."
-            )
+        if not (selected & {a, b} or isinstance(first, Known)):
+            option = "TwoStage.fit's first_data" if b == FIRST_SAMPLE else "sample="
+            warn_if_same_sample(bare(first), bare(second), option)
 
 
 def as_tables(samples: Mapping[str, Any]) -> dict[str, Table | Known]:

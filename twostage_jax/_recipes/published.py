@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any
@@ -13,7 +13,7 @@ import pandas as pd
 from twostage_jax._data.arms import plain_label
 from twostage_jax._data.columns import holds_numbers
 from twostage_jax._data.encoding import Encoded, encode
-from twostage_jax._data.formulas import Model, Side
+from twostage_jax._data.formulas import Model, Side, plain_term
 from twostage_jax._data.frames import Frame, levels
 from twostage_jax._data.learning import depends_on_other_rows, learns_from_rows
 from twostage_jax._data.sample import Sample
@@ -26,7 +26,6 @@ from twostage_jax._results.change import Change
 from twostage_jax._results.fit import Fit
 from twostage_jax._results.inference import square_root
 
-_STATED_LEVELS = re.compile(r"\bC\(([^(),]+(?:, [^\[\]]+?)?), levels=\[[^\]]*\]\)")
 _LEVELS_REMEDY = (
     " If a factor's levels here are not those of the published model, list the published ones with "
     "the reference first, as in C(site, levels=['a', 'b', 'c']), or make the column a Categorical "
@@ -115,10 +114,9 @@ def _matched(
             terms = prefixed({m.left.column: e.terms for m, e in zip(models, encoded, strict=True)})
         if labels is None and len(terms) == np.size(value):
             return encoded, list(range(len(terms)))
-        for spelled in _spellings(terms):
-            if labels and sorted(spelled) == sorted(labels):
-                return encoded, [labels.index(term) for term in spelled]
-            tried.append(spelled)
+        if labels and sorted(map(plain_term, terms)) == sorted(plain := [*map(plain_term, labels)]):
+            return encoded, [plain.index(plain_term(term)) for term in terms]
+        tried.append(terms)
     closest = min(tried, key=lambda terms: len({*terms} ^ {*(labels or terms)}))
     remedy = _LEVELS_REMEDY * any(_factor_columns(model.right, frame) for model in models)
     raise SpecError(_mismatch(labels, np.size(value), closest, models[0].right.option) + remedy)
@@ -131,19 +129,14 @@ def _encoded(side: Side, frame: Frame) -> Encoded:
         return encode(side, frame)
 
 
-def _spellings(terms: list[str]) -> Iterator[list[str]]:
-    """The terms, and their names in a model that had no need to list its factors' levels."""
-    for form in (r"\g<0>", r"C(\1)", r"\1"):
-        yield [_STATED_LEVELS.sub(form, term) for term in terms]
-
-
 def _mismatch(labels: list[str] | None, size: int, terms: list[str], option: str) -> str:
     if labels is None:
         return (
             f"First stage: the Known has {size} estimates, but {option}= has {len(terms)} terms "
             f"here: {listing(terms, 20)}."
         )
-    lacking, extra = [t for t in terms if t not in labels], [t for t in labels if t not in terms]
+    lacking = [term for term in terms if plain_term(term) not in map(plain_term, labels)]
+    extra = [label for label in labels if plain_term(label) not in map(plain_term, terms)]
     faults = [f"it lacks {listing(lacking)}"] * bool(lacking)
     faults += [f"it has {listing(extra)}, which the formula does not give here"] * bool(extra)
     return (

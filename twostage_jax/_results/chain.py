@@ -16,13 +16,14 @@ class Chain:
     """The stages in order, and the covariance of their errors: end to end, each in its basis.
 
     `known` names the stages that `given` has taken as known, and `left_out` those of the spec that
-    this chain's last stage does not depend on.
+    this chain's last stage does not depend on. `cov_before` is `cov` before any was taken as known.
     """
 
     stages: Mapping[str, Fitted]
     cov: np.ndarray
     known: tuple[str, ...] = ()
     left_out: frozenset[str] = frozenset()
+    cov_before: np.ndarray | None = None
 
     @classmethod
     def of(cls, stages: Iterable[Fitted], cross: Mapping[tuple[str, str], np.ndarray]) -> "Chain":
@@ -47,6 +48,11 @@ class Chain:
         """Where each stage's errors are."""
         ends = np.cumsum([0, *(len(s.estimate.value) for s in self.stages.values())]).tolist()
         return dict(zip(self.stages, map(slice, ends, ends[1:]), strict=False))
+
+    @property
+    def cov_est(self) -> np.ndarray:
+        """`cov` when no stage is known."""
+        return self.cov if self.cov_before is None else self.cov_before
 
     @functools.cached_property
     def cov_fix(self) -> np.ndarray:
@@ -116,17 +122,15 @@ class Chain:
             needed |= set(stage.inputs if stage.name in needed else ())
         stages = {name: stage for name, stage in self.stages.items() if name in needed}
         kept, known = self.positions(stages), tuple(n for n in self.known if n in needed)
-        return Chain(
-            stages, self.cov[np.ix_(kept, kept)], known, self.left_out | {*self.stages} - needed
-        )
+        cov, before = (matrix[np.ix_(kept, kept)] for matrix in (self.cov, self.cov_est))
+        return Chain(stages, cov, known, self.left_out | {*self.stages} - needed, before)
 
     def given(self, held: Collection[str]) -> "Chain":
         """The chain in which the `held` stages have no errors."""
         stages = {n: s.as_known() if n in held else s for n, s in self.stages.items()}
         known = tuple(name for name in stages if name in held or name in self.known)
-        chain = Chain(
-            stages, from_basis(self.response(held), self._own_cov()), known, self.left_out
-        )
+        cov = from_basis(self.response(held), self._own_cov())
+        chain = Chain(stages, cov, known, self.left_out, self.cov_est)
         return replace(chain, stages={n: chain._with_variance(s) for n, s in stages.items()})
 
     def _with_variance(self, stage: Fitted) -> Fitted:

@@ -97,7 +97,7 @@ def _stages_taken(function: Callable[..., Any], chain: Chain) -> list[str]:
 def _warn_if_swapped(traced: Traced, layouts: Sequence[Layout]) -> None:
     """Warn if the function pairs two stages' entries by position, against their common labels."""
     names = {-i: [(i, t) for t in layout.labels] for i, layout in enumerate(layouts[::-1], 1)}
-    for (i, ours), (j, theirs) in paired_entries(traced.program.jaxpr, names):
+    for (i, ours), (j, theirs) in paired_entries(traced.program.jaxpr, names)[0]:
         if (
             i != j
             and ours != theirs

@@ -62,8 +62,8 @@ def first_stage_table(
     a direction just gets a small weight.
     """
     chain, theta = inference.chain, inference.chain.positions(held)
-    given = replace(inference, chain=chain.given(held))
-    fix, est = (np.diag(each.covariance("est")) for each in (given, inference))
+    fix = np.diag(from_basis(inference.reported_basis, chain.given(held).cov))
+    est = np.diag(inference.covariance("est"))
     whiten = square_root(chain.cov[np.ix_(theta, theta)])
     passed_on = np.sum((inference.reported_basis @ chain.along(held) @ whiten) ** 2, axis=1)
     covariances = _covariances(inference, held, variance, "first_stage_test")

@@ -70,7 +70,7 @@ class Inference:
         basis, last = self.reported_basis if basis is None else basis, self.chain.last
         if not any(stage.lone.size for stage in self.chain.stages.values()):
             return np.zeros(len(basis), bool)
-        measured = np.abs(np.sum(basis @ self.chain.cov * basis, axis=1))
+        measured = np.abs(np.sum(basis @ self.chain.cov_est * basis, axis=1))
         fixed_effects = last.lone.size and (last.sizes["n_clusters"] or np.inf) <= len(last.lone)
         return self.missing_variance(variance, basis) > (1e-10 if fixed_effects else 1) * measured
 

@@ -26,8 +26,8 @@ def influence_table(inference: Inference, variance: str) -> pd.DataFrame:
             values = np.asarray(own)[: len(stage.units)] @ to_terms
             values += tables[given.sample].to_numpy() if given.sample in tables else 0
             tables[given.sample] = pd.DataFrame(values, stage.units, terms)
-    if len(tables) == 1:
-        return next(iter(tables.values()))
+    if len(tables) <= 1:
+        return next(iter(tables.values()), pd.DataFrame(columns=terms, dtype=float))
     parts = {name: table.set_axis(table.index.to_flat_index()) for name, table in tables.items()}
     if not chain.last.role.by_name:  # a TwoStage
         return pd.concat(parts.values(), keys=["second", "first"], names=["stage", "unit"])

@@ -71,7 +71,9 @@ class Planner:
         earlier = list(self.definition)[:-1]
         readers = Counter(role.sample for role in self.definition)
         apart = [r for r in earlier if r.sample in self.draws and readers[r.sample] == 1]
-        apart = [role for role in apart if not role.inputs]
+        # A last stage without rows takes its df from the others, so it needs them all in view.
+        has_rows = [*self.definition][-1].sample in self.draws
+        apart = [role for role in apart if has_rows and not role.inputs]
         calls = [self._call(cell, large, {role: self.definition[role]}, None) for role in apart]
         if self.learned and self.learned.train:
             calls.append(self._call(cell, large, {}, None))
@@ -90,17 +92,17 @@ class Planner:
         draws = [draw for sample, draw in self.draws.items() if sample in samples]
         depends_on = list(dict.fromkeys(name for draw in draws for name in draw.depends_on))
         reads = traced_columns(draws, self.traced)
-        layouts = {stage.name: stage.layout for stage in earlier or ()}
+        layouts = [stage.layout for stage in earlier or ()]
         published = [r.name for r in part if r.sample is None or r.sample in self.known]
         correction, exact = "HC0" if large else self.correction, bool(large and published)
         static = identity(cell, [name for name in depends_on if name not in reads])
-        key = (*part, static, reads, *layouts.values(), correction, exact)
+        key = (*part, static, reads, *layouts, correction, exact)
         if key not in self.memo:
             streams = (*(d.sample for d in draws), *(f"Known {name}" for name in published))
             streams = streams or (MAIN,)
 
             def bind(tables: Mapping[str, Any], keys: Sequence[jax.Array]) -> Any:
-                linker = Linker(correction, self.memo, layouts=dict(layouts))
+                linker = Linker(correction, self.memo, elsewhere=earlier or ())
                 linker.link(part, sources_of(part, {**tables, **self.known}, linker.columns))
                 for name, key in zip(published, keys, strict=False):
                     linker.stages[name] = _redrawn(linker.stages[name], None if exact else key)

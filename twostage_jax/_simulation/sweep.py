@@ -17,6 +17,7 @@ from jax.sharding import Mesh, PartitionSpec
 from twostage_jax._compile.hoisting import hoist
 from twostage_jax._compile.traced import Traced
 from twostage_jax._core.outcome import outcome
+from twostage_jax._core.sampling import NoUnits
 from twostage_jax._core.sandwich import estimate_stages
 from twostage_jax._core.stage import Bound, Estimate, Supplied
 from twostage_jax._layout import Layout
@@ -161,7 +162,15 @@ def _results(sweep: Sweep, stages: Sequence[Any]) -> Outcomes | Supplied:
         ratios = beta[np.isin(layout.labels, layout.ratios)]
         status = fail_if(status, jnp.any(ratios <= 0), Status.NON_FINITE)
         by_term = nan_if_failed(by_term, status)
-    units, clustered = last.sampling.units(last.rows), last.sampling.cluster is not None
-    df = default_df(units, clustered, len(layout.reported))
+    counted = [last]
+    if isinstance(last.sampling, NoUnits):
+        counted = [stage for stage in stages if isinstance(stage, Bound)]
+    terms = {stage.name: stage.start.size for stage in counted} | {last.name: len(layout.reported)}
+    df = jnp.min(jnp.array([_df(stage, terms[stage.name]) for stage in counted]))
     estimates, se_fix, se_est = by_term[:, np.array(layout.reported)]
     return Outcomes(estimates, se_fix, se_est, df, status)
+
+
+def _df(stage: Bound, terms: int) -> Array:
+    units, clustered = stage.sampling.units(stage.rows), stage.sampling.cluster is not None
+    return default_df(units, clustered, terms)
