@@ -73,6 +73,16 @@ def test_blocks_of_interactions_and_counterfactuals_keep_the_given_order():
     )
 
 
+@pytest.mark.parametrize("join", [jnp.array, jnp.hstack, jnp.stack])
+def test_a_row_built_by_hand_is_checked_by_its_columns(join):
+    def prediction(obs, model):
+        return join([obs["const"], obs["age"], obs["bmi"]]) @ model
+
+    with pytest.raises(ts.SpecError, match="'age' is paired with the column 'bmi'"):
+        mean_of(prediction, None)
+    assert mean_of(prediction, None, PUBLISHED.sort_index()) == pytest.approx(MEAN_PREDICTION)
+
+
 def test_only_the_function_sees_another_order():
     mean = ts.Stage(lambda obs, mean, model: obs["w"] @ model - mean, 0.0)
     first = ts.Stage(lambda obs, value, model, mean: model[0] + mean - value, 0.0)

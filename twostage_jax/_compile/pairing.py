@@ -26,7 +26,7 @@ def paired_entries(
 ) -> tuple[list[Pair], set[Any]]:
     """The pairs, and the entries that are used in some other way, where their order may matter.
 
-    `inputs` has a name for each entry on the last axis of some inputs, by their positions. Entries
+    `inputs` has a name for each entry on the last axis of some inputs, or one for a scalar. Entries
     are followed through slices, concatenations and simple arithmetic, so a pairing that comes about
     otherwise is missed. The result of a pairing has the entries of the input that is listed first.
     """
@@ -79,7 +79,17 @@ def _meet(eqn: JaxprEqn, *given: _Axis) -> bool:
 def _result(eqn: JaxprEqn, given: Sequence[Any]) -> _Axis | None:
     """Where an operation leaves the entries, if it only moves or rescales them."""
     name, params, shape = eqn.primitive.name, eqn.params, shape_of(eqn.outvars[0])
+    if name == "stack" and len(shape) == 1:
+        return next(filter(None, given))._replace(
+            number=0, entries=tuple(a and a.entries[0] for a in given)
+        )
     _, number, entries = axis = next(axis for axis in given if axis)
+    if number < 0:  # a scalar, on its way into a row
+        is_kept = name in ("broadcast_in_dim", "convert_element_type", "reshape") and shape in (
+            (),
+            (1,),
+        )
+        return axis._replace(number=len(shape) - 1) if is_kept else None
     if name in _UNARY or (name == "reshape" and shape == shape_of(eqn.invars[0])):
         return axis
     if name in _BINARY:

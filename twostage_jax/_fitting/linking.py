@@ -89,7 +89,8 @@ class Linker:
         """Check the labels that a stage pairs up, and find the order in which it must receive θ."""
         for known in self._known_inputs(reader.role):
             self.stages[known.name] = matching.as_zeros_for(known, self._starts[known.name], table)
-        met = matching.meetings(reader, table, [(n, self._layout(n)) for n in reader.inputs])
+        inputs = [(name, self._layout(name)) for name in reader.inputs]
+        met = matching.meetings(reader, table, inputs)
         orders = {name: [*range(len(self._layout(name).labels))] for name in reader.inputs}
         for known in self._known_inputs(reader.role):
             traced = {meeting.start for meeting in met if meeting.stage == known.name}
@@ -113,6 +114,7 @@ class Linker:
         for known in self._known_inputs(reader.role):
             beside = [others[name] for name in (reader.name, *reader.inputs) if name != known.name]
             matching.refuse_misaligned(known, beside, met)
+            matching.refuse_swapped_row(known, reader, table, inputs)
         starts = itertools.accumulate(map(len, orders.values()), initial=0)
         return [
             at + index for at, own in zip(starts, orders.values(), strict=False) for index in own

@@ -97,6 +97,40 @@ def meetings(reader: Bound, table: Table, inputs: Sequence[tuple[str, Layout]]) 
     ]
 
 
+def refuse_swapped_row(
+    known: Supplied, reader: Bound, table: Table, inputs: Sequence[tuple[str, Layout]]
+) -> None:
+    """Refuse a label of a `Known` that names one column of a hand-built row, but meets another."""
+    if not (vectors := known.layout.vectors(known.role.parameter)):
+        return
+    call = reader.function.call
+    names: dict[int, Any] = {
+        len(call.captured) + at: [table.labels[index]]
+        for at, index in enumerate(reader.labels.used)
+        if table.columns[index].ndim == 1
+    }
+    names[-1] = [(name, *place) for name, layout in inputs for place in layout.places]
+    pairs = (
+        sorted(p, key=lambda e: isinstance(e, str))
+        for p in paired_entries(call.program.jaxpr, names)[0]
+    )
+    met = {
+        (vectors[entry[1]][entry[2]], column)
+        for entry, column in pairs
+        if isinstance(column, str)
+        and isinstance(entry, tuple)
+        and entry[0] == known.name
+        and entry[1] in vectors
+    }
+    for label, column in sorted(met):
+        if (label, label) not in met and label in {each for _, each in met}:
+            raise SpecError(
+                f"{known.role.stage}: the labels of the Known do not match the row that "
+                f"{reader.name!r} builds: {label!r} is paired with the column {column!r}. Put both "
+                "in one order."
+            )
+
+
 def likely_meetings(stage: Labelled, table: Table, any_width: bool = False) -> list[Meeting]:
     """For want of a trace, each labelled vector with the matrix that has most of its labels."""
     found = []
