@@ -13,6 +13,7 @@ from twostage_jax._errors import SpecError
 from twostage_jax._fitting import matching
 from twostage_jax._fitting.binding import bind
 from twostage_jax._fitting.known import Known
+from twostage_jax._fitting.meetings import likely_meetings, meetings
 from twostage_jax._fitting.reading import KeyWanted
 from twostage_jax._fitting.starts import reads_values, start_on
 from twostage_jax._layout import Labelled, Layout, Role
@@ -90,11 +91,11 @@ class Linker:
         for known in self._known_inputs(reader.role):
             self.stages[known.name] = matching.as_zeros_for(known, self._starts[known.name], table)
         inputs = [(name, self._layout(name)) for name in reader.inputs]
-        met = matching.meetings(reader, table, inputs)
+        met = meetings(reader, table, inputs)
         orders = {name: [*range(len(self._layout(name).labels))] for name in reader.inputs}
         for known in self._known_inputs(reader.role):
             traced = {meeting.start for meeting in met if meeting.stage == known.name}
-            met += [m for m in matching.likely_meetings(known, table) if m.start not in traced]
+            met += [m for m in likely_meetings(known, table) if m.start not in traced]
             orders[known.name] = matching.order_for(known, met, reader.role)
         others = {
             stage.role.name: stage for stage in (*self.elsewhere, *self.stages.values(), reader)

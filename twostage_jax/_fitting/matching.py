@@ -1,10 +1,9 @@
 """Functions pair vectors by position. Check that their labels agree."""
 
 import itertools
-from collections import Counter, defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,13 +13,12 @@ from twostage_jax._data.formulas import plain_term
 from twostage_jax._data.table import Table
 from twostage_jax._errors import DataError, SpecError, listing, warn
 from twostage_jax._fitting.known import Known
+from twostage_jax._fitting.meetings import CONSTANTS, Meeting, likely_meetings
 from twostage_jax._fitting.starts import Zeros, needs_data
 from twostage_jax._layout import Labelled, Labels, Layout, Role, flatten
 
 if TYPE_CHECKING:
     from twostage_jax._fitting.stages import Stage
-
-_CONSTANTS = frozenset({"Intercept", "const"})
 
 
 def in_place_of(known: Known, role: Role, stage: "Stage | Known") -> Supplied:
@@ -52,49 +50,6 @@ def as_zeros_for(known: Supplied, init: Any, table: Table) -> Supplied:
     if terms is None or known.layout.vectors(known.role.parameter).get(0) != labels:
         return known
     return _permuted(known, _order(known, labels, terms, key))
-
-
-class Meeting(NamedTuple):
-    """A vector in the parameter of `stage`, and the matrix `key` that a function pairs it with.
-
-    The vector starts at the flat position `start`. `terms` has the term that each of its entries
-    meets, by the entry's position in it. The meeting is `alone` if the function makes no other use
-    of the vector.
-    """
-
-    stage: str
-    start: int
-    key: Hashable
-    terms: tuple[tuple[int, str], ...]
-    alone: bool = False
-
-
-def meetings(reader: Bound, table: Table, inputs: Sequence[tuple[str, Layout]]) -> list[Meeting]:
-    """Where a stage's own parameter, or that of one of its `inputs`, meets a matrix with terms."""
-    read = [table.labels[index] for index in reader.labels.used]
-    matrices = {key: terms for key, terms in table.terms.items() if str(key) in read}
-    if not matrices:
-        return []
-    call, own = reader.function.call, [(reader.name, reader.layout)]
-    names: dict[int, Any] = {
-        len(call.captured) + read.index(str(key)): [(key, term) for term in terms]
-        for key, terms in matrices.items()
-    }
-    for position, parts in {-2: own, -1: inputs}.items():
-        names[position] = [(n, *place) for n, layout in parts for place in layout.places]
-    pairs, otherwise = paired_entries(call.program.jaxpr, names)
-    found: dict[tuple[str, int, Hashable], list[tuple[int, str]]] = defaultdict(list)
-    for column, entry in (sorted(pair, key=len) for pair in pairs):
-        if (len(column), len(entry)) == (2, 3):
-            found[entry[0], entry[1], column[0]].append((entry[2], column[1]))
-        else:
-            otherwise |= {column, entry}
-    busy = {entry[:2] for entry in otherwise if entry and len(entry) == 3}
-    ways = Counter(where for where, _ in {(w[:2], tuple(terms)) for w, terms in found.items()})
-    return [
-        Meeting(*where, tuple(terms), alone=where[:2] not in busy and ways[where[:2]] == 1)
-        for where, terms in found.items()
-    ]
 
 
 def refuse_swapped_row(
@@ -129,21 +84,6 @@ def refuse_swapped_row(
                 f"{reader.name!r} builds: {label!r} is paired with the column {column!r}. Put both "
                 "in one order."
             )
-
-
-def likely_meetings(stage: Labelled, table: Table, any_width: bool = False) -> list[Meeting]:
-    """For want of a trace, each labelled vector with the matrix that has most of its labels."""
-    found = []
-    for start, labels in stage.layout.vectors(stage.role.parameter).items():
-        related = [
-            (len({*terms} ^ {*labels}), terms != labels, str(key), key)
-            for key, terms in table.terms.items()
-            if ({*terms} & {*labels}) - _CONSTANTS and (any_width or len(terms) == len(labels))
-        ]
-        if related:
-            key = min(related)[-1]
-            found.append(Meeting(stage.role.name, start, key, tuple(enumerate(table.terms[key]))))
-    return found
 
 
 def refuse_other_width(known: Supplied, table: Table) -> None:
@@ -189,7 +129,7 @@ def _agrees(labels: Sequence[str], meeting: Meeting) -> bool:
     is_block = len(terms) < len(labels) and any(":" in label for label in labels)
     return max(meeting.terms)[0] < len(labels) and all(
         plain_term(term) == labels[index]
-        or (is_block and (term in _CONSTANTS or plain_term(term) in labels[index].split(":")))
+        or (is_block and (term in CONSTANTS or plain_term(term) in labels[index].split(":")))
         for index, term in meeting.terms
     )
 
@@ -238,7 +178,7 @@ def refuse_misaligned(known: Supplied, others: Sequence[Labelled], met: Sequence
         shared = {*labels} & {*other}
         if labels == other or len(labels) != len(other) or not shared:
             continue
-        if len(shared) == len(labels) or shared.isdisjoint(_CONSTANTS):
+        if len(shared) == len(labels) or shared.isdisjoint(CONSTANTS):
             ours, its = next((a, b) for a, b in zip(labels, other, strict=True) if a != b)
             raise SpecError(
                 f"{known.role.stage}: the labels of the Known do not match those of {name!r}: it "
