@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import statsmodels.api as sm
-from scipy import sparse, stats
+from scipy import linalg, sparse, stats
 
 import twostage_jax as ts
 from tests.test_docs import GALLERY, run_page
@@ -96,7 +96,7 @@ def test_transport(page):
         effect = times(weight * (trial["y"].to_numpy() - z @ beta), z)
         prognosis = times(history["y"].to_numpy() - design(past) @ theta, design(past))
         by_sample = [prognosis, target - mu, np.hstack([times(weight, x - mu), effect])]
-        return sparse.block_diag(by_sample).toarray()
+        return linalg.block_diag(*by_sample)
 
     start = [-12, 0.2, 1, 64, 0.5, 0, 0, 0, 3, 1]
     assert_agrees(names["fit"], *stacked(scores, start))

@@ -83,6 +83,17 @@ def test_a_row_built_by_hand_is_checked_by_its_columns(join):
     assert mean_of(prediction, None, PUBLISHED.sort_index()) == pytest.approx(MEAN_PREDICTION)
 
 
+def test_two_stages_can_take_a_known_in_different_orders():
+    spec = ts.Stages(
+        model=ts.Stage(ols, ts.zeros_for("w"), sample="past"),
+        one=ts.Stage(lambda obs, mean, model: obs["v"] @ model - mean, 0.0),
+        two=ts.Stage(lambda obs, mean, model: obs["w"] @ model - mean, 0.0),
+    )
+    samples = {"past": ts.Known(PUBLISHED, np.eye(3))}
+    fit = spec.fit(DATA, samples=samples, columns={"v": "~ bmi + age", "w": "~ age + bmi"})
+    assert [fit.beta, fit.stages["one"].beta] == pytest.approx([MEAN_PREDICTION] * 2)
+
+
 def test_only_the_function_sees_another_order():
     mean = ts.Stage(lambda obs, mean, model: obs["w"] @ model - mean, 0.0)
     first = ts.Stage(lambda obs, value, model, mean: model[0] + mean - value, 0.0)

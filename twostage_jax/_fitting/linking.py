@@ -89,7 +89,10 @@ class Linker:
     def _matched_order(self, reader: Bound, table: Table) -> list[int]:
         """Check the labels that a stage pairs up, and find the order in which it must receive θ."""
         for known in self._known_inputs(reader.role):
-            self.stages[known.name] = matching.as_zeros_for(known, self._starts[known.name], table)
+            # Not once a stage has been bound to take it in another order than the present one.
+            if not any(known.name in self.stages[name].role.inputs for name in self.notes):
+                start = self._starts[known.name]
+                self.stages[known.name] = matching.as_zeros_for(known, start, table)
         inputs = [(name, self._layout(name)) for name in reader.inputs]
         met = meetings(reader, table, inputs)
         orders = {name: [*range(len(self._layout(name).labels))] for name in reader.inputs}
