@@ -1,5 +1,6 @@
 """Labels: a pytree parameter as a flat vector of named terms, and what to call its stage."""
 
+import functools
 import itertools
 import math
 from collections import Counter
@@ -94,10 +95,15 @@ class Role(NamedTuple):
     inputs: tuple[str, ...] = ()
     by_name: bool = False
 
+    @property
+    def rows_option(self) -> str:
+        """The option that selects its rows, with the stage if the option's name does not say."""
+        return f"{self.stage}: rows" if self.rows == "rows" else self.rows
+
 
 @dataclass(frozen=True)
 class Labels:
-    """How to speak of a stage. `used` has the positions of the columns that it reads in its table.
+    """A stage's role and terms, and the positions in its table of the columns that it has `used`.
 
     No field is compared, so stages that differ only in their labels share a compiled program.
     Compiled code must therefore never read or return them.
@@ -106,6 +112,10 @@ class Labels:
     role: Role = field(compare=False)
     layout: Layout = field(compare=False)
     used: tuple[int, ...] = field(default=(), compare=False)
+
+    @functools.cached_property
+    def vectors(self) -> dict[int, tuple[str, ...]]:
+        return self.layout.vectors(self.role.parameter)
 
 
 class Labelled:

@@ -11,6 +11,7 @@ Pair = tuple[Any, Any]
 
 _BINARY = frozenset({"add", "sub", "mul", "div"})
 _UNARY = frozenset({"convert_element_type", "copy", "exp", "integer_pow", "log", "neg", "square"})
+_RESHAPING = frozenset({"broadcast_in_dim", "convert_element_type", "reshape"})
 
 
 class _Axis(NamedTuple):
@@ -85,10 +86,7 @@ def _result(eqn: JaxprEqn, given: Sequence[Any]) -> _Axis | None:
         )
     _, number, entries = axis = next(axis for axis in given if axis)
     if number < 0:  # a scalar, on its way into a row
-        is_kept = name in ("broadcast_in_dim", "convert_element_type", "reshape") and shape in (
-            (),
-            (1,),
-        )
+        is_kept = name in _RESHAPING and shape in ((), (1,))
         return axis._replace(number=len(shape) - 1) if is_kept else None
     if name in _UNARY or (name == "reshape" and shape == shape_of(eqn.invars[0])):
         return axis

@@ -44,7 +44,7 @@ class Influence:
 
     @classmethod
     def of(cls, name: Hashable, sample: str, by_unit: ByUnit, cov: Any = None) -> "Influence":
-        """Give `cov`, the sum of squares of `by_unit`, if it is at hand."""
+        """One stage's own influence. Give `cov`, its sum of squares, if that is at hand."""
         return cls({name: _Part(sample, by_unit, cov)})
 
     @classmethod
@@ -118,7 +118,7 @@ def plugged_in(
 
 
 def _product(left: Any, right: Any) -> Any:
-    """Either may be None, for the identity."""
+    """The product of two matrices, either of which may be None for the identity."""
     if left is None or right is None:
         return right if left is None else left
     return dot(left, right)

@@ -71,7 +71,10 @@ class Sampling:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class Clusters(Sampling):
-    """`codes` numbers each row's cluster from 0 to below `slots`, and is −1 for a missing label."""
+    """A design in which each cluster of rows is an independent unit.
+
+    `codes` numbers each row's cluster from 0 to below `slots`, and is −1 for a missing label.
+    """
 
     codes: Any
     slots: int = field(metadata={"static": True})

@@ -96,7 +96,7 @@ class Supplied(Labelled):
 
     @classmethod
     def of(cls, value: Any, cov: Any, labels: Labels, status: Any = 0) -> "Supplied":
-        """`cov` is None for a trained model."""
+        """The stage with this estimate and covariance. `cov` is None for a trained model."""
         cov = np.zeros((0, 0)) if cov is None else cov
         status = np.int32(status) if isinstance(status, int) else status
         return cls(value, np.eye(len(value), len(cov)), cov, status, labels.role.name, labels)

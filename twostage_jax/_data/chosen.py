@@ -13,7 +13,7 @@ from twostage_jax._data.encoding import encode
 from twostage_jax._data.formulas import Side, parse_terms
 from twostage_jax._data.frames import Frame, as_frame
 from twostage_jax._data.groups import PRESENT, Grouped, column_names, long_column, padded
-from twostage_jax._data.learning import depends_on_other_rows, learns_from_rows
+from twostage_jax._data.learning import learned_parts
 from twostage_jax._data.missing import rows_in_use
 from twostage_jax._data.sample import Sample
 from twostage_jax._data.table import Table
@@ -108,18 +108,14 @@ class Columns:
 
     def terms_of(self, key: str) -> tuple[str, ...] | None:
         """The terms of a formula that has been encoded, and otherwise None."""
-        return (
-            self._encodings[self._text(key)].terms if self._text(key) in self._encodings else None
-        )
+        return None if (known := self._encoding(key)) is None else known.terms
 
     def refuse_learning(self, key: str, reason_subject: str) -> None:
         """Refuse a formula that learns from rows: `reason_subject` was estimated elsewhere."""
         if not _is_formula(self._given.get(key)):
             return
-        learning = learns_from_rows(side := self._side(key, []))
-        if not learning and self._text(key) in self._encodings:
-            learning = depends_on_other_rows(side, self._encodings[self._text(key)].frame)
-        if learning:
+        known = self._encoding(key)
+        if learning := learned_parts(self._side(key, []), None if known is None else known.frame):
             raise SpecError(
                 f"{reason_subject} was estimated elsewhere, but columns[{key!r}] learns "
                 f"{listing(learning)} from the rows here, so the coefficients would not match the "
@@ -142,9 +138,12 @@ class Columns:
         """A key's formula without its spacing. Keys that have the same one share its encoding."""
         return re.sub(r"""("[^"]*"|'[^']*'|`[^`]*`)|\s""", r"\1", str(self._given.get(key)))
 
+    def _encoding(self, key: str) -> _Encoding | None:
+        return self._encodings.get(self._text(key))
+
     def _side(self, key: str, names: list[Hashable]) -> Side:
-        if self._text(key) in self._encodings:
-            return self._encodings[self._text(key)].side
+        if (known := self._encoding(key)) is not None:
+            return known.side
         side = parse_terms(self._given[key], f"columns[{key!r}]", [*names, _UNNAMED])
         if _UNNAMED in side.columns:
             raise SpecError(
@@ -163,12 +162,11 @@ class Columns:
             )
         sample, in_use = _long_rows(table, side, subject)
         frame = as_frame(sample, side.columns, subject, "drop", in_use)
-        if self._text(key) not in self._encodings:
+        if (known := self._encoding(key)) is None:
             learned = encode(side, frame)
-            self._encodings[self._text(key)] = _Encoding(
-                side, frame, tuple(learned.terms), learned.matrices[0]
-            )
-        _, first, terms, matrix = self._encodings[self._text(key)]
+            known = _Encoding(side, frame, tuple(learned.terms), learned.matrices[0])
+            self._encodings[self._text(key)] = known
+        _, first, terms, matrix = known
         if not frame.rows.equals(first.rows):
             matrix = encode(side, first, frame).matrices[1]
         gaps = {name: missing_values(sample.data[name]) for name in side.columns}

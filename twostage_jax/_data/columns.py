@@ -41,9 +41,14 @@ def check_aligned(indexes: Sequence[pd.Index], subject: str) -> None:
         )
 
 
+def only_counts(index: pd.Index) -> bool:
+    """True for an index of 0, 1, 2 and so on, which labels nothing."""
+    return index.equals(pd.RangeIndex(len(index)))
+
+
 def _renumbers(default: pd.Index, other: pd.Index) -> bool:
     """True if `default` could be the rows of `other`, such as a filtered table, numbered afresh."""
-    is_default = default.equals(pd.RangeIndex(len(default)))
+    is_default = only_counts(default)
     return is_default and not other.to_flat_index().isin(default).all()
 
 

@@ -146,3 +146,15 @@ def plain_term(term: str) -> str:
     term = re.sub(r", levels=\[[^\]]*\]\)", ")", term)
     term = re.sub(r"\bC\(([^(),]+)\)", r"\1", term)
     return re.sub(r"(\[(?:T\.)?-?\d+)\.0\]", r"\1]", term).replace("[T.True]", "")
+
+
+def positions_among(labels: Sequence[str], terms: Sequence[str]) -> list[int] | None:
+    """The position of each term among the labels, or None unless they differ only in order."""
+    plain, wanted = [*map(plain_term, labels)], [*map(plain_term, terms)]
+    return [*map(plain.index, wanted)] if sorted(plain) == sorted(wanted) else None
+
+
+def absent_from(others: Sequence[str], terms: Sequence[str]) -> list[str]:
+    """The terms that are not among the `others` in any spelling."""
+    plain = {*map(plain_term, others)}
+    return [term for term in terms if plain_term(term) not in plain]

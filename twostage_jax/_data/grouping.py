@@ -76,7 +76,7 @@ def grouped(table: Any, by: Any, order: Any = None) -> Grouped:
     steps = np.arange(sizes.max())
     positions = rows[starts[:, None] + np.minimum(steps, sizes[:, None] - 1)]
     present = 1.0 * (steps < sizes[:, None])
-    numbers = jax.tree.unflatten(long.structure, long.columns)
+    numbers = long.entries()
     arrays, codes = jax.tree.map(lambda c: padded(c, positions, present), (numbers, codes))
     arrays[PRESENT] = present
     source = long.source
@@ -164,7 +164,7 @@ def _labels(columns: list[pd.Series], rows: np.ndarray) -> pd.Index:
 
 def _codes(long: Table) -> dict[Hashable, np.ndarray]:
     """Number the labels in each column of text, dates or integers that float64 would round."""
-    numbers, codes = jax.tree.unflatten(long.structure, long.columns), OrderedDict()
+    numbers, codes = long.entries(), OrderedDict()
     for name in column_names(long.source):
         leaves = jax.tree.leaves(numbers.get(name))
         if not leaves or np.any(np.abs(np.asarray(leaves[0])) >= 2**53):

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from twostage_jax._data.columns import only_counts
 from twostage_jax._data.foreign import as_pandas, exact_labels
 from twostage_jax._errors import DataError, listing, suggestion, warn
 from twostage_jax._layout import array_module
@@ -97,7 +98,7 @@ class Grouped(Mapping[Hashable, Any]):
             and labels.isin(values.index).all()
         ):
             return values.reindex(labels)
-        if isinstance(values, pd.Series) and not values.index.equals(pd.RangeIndex(len(values))):
+        if isinstance(values, pd.Series) and not only_counts(values.index):
             raise DataError(
                 f"{subject} is a Series without the groups' labels, {listing(labels, 3)}. Index it "
                 "by those, or make it a column of the table."

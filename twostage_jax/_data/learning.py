@@ -104,3 +104,8 @@ def _is_settled(call: ast.Call) -> bool:
         return given.get("raw") == "True"
     stated = {keyword for keyword, value in given.items() if value not in ("True", "None")}
     return name in _SETTLED_BY and _SETTLED_BY[name] <= stated
+
+
+def learned_parts(side: Side, frame: Frame | None) -> list[str]:
+    """The parts of a formula that learn from rows, as their syntax or their values show."""
+    return learns_from_rows(side) or ([] if frame is None else depends_on_other_rows(side, frame))

@@ -34,8 +34,9 @@ def bind(
     memo: dict[Hashable, Any],
     order: tuple[int, ...] | None = None,
 ) -> Bound:
-    """`inputs` has the layout of each earlier stage that it reads, and `order` may permute them.
+    """Trace a stage's function on its table, and return the stage as the engine takes it.
 
+    `inputs` has the layout of each earlier stage that it reads, and `order` may permute them.
     `pending` is as for `reading`, and `memo` comes from `trace_memo`.
     """
     assert role.sample is not None

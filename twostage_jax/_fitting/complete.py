@@ -46,7 +46,7 @@ def link_complete_rows(
         raise SpecError("fit cannot run under jit, vmap or grad. Use solve there.")
     roles = {role.name: role for role in definition if role.name in tables}
     for name, role in roles.items():
-        check_mask(tables[name], f"{role.stage}: rows" if role.rows == "rows" else role.rows)
+        check_mask(tables[name], role.rows_option)
 
     linker = Linker(correction, memo, columns.copy(), provisional=True)
     linker.link(definition, sources)

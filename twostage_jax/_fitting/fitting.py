@@ -12,6 +12,7 @@ import numpy as np
 from twostage_jax._compile.compiled import call_compiled
 from twostage_jax._compile.memo import trace_memo
 from twostage_jax._core.outcome import final_status, outcome
+from twostage_jax._core.sampling import NoUnits
 from twostage_jax._core.sandwich import estimate_stages
 from twostage_jax._core.stage import Bound, Estimate, Supplied
 from twostage_jax._data.chosen import Columns
@@ -24,7 +25,6 @@ from twostage_jax._fitting.linking import Linker
 from twostage_jax._fitting.roots import doubts_about_root, warn_if_no_variance
 from twostage_jax._fitting.running import own_copies, run_engine
 from twostage_jax._fitting.samples import (
-    NO_DATA,
     as_tables,
     check_samples,
     sources_of,
@@ -76,7 +76,7 @@ def fit_chain(
             continue
         theta = np.concatenate([np.zeros(0), *(estimates[name].value for name in stage.inputs)])
         table, lost = linker.tables[stage.name], dropped[stage.name]
-        if table.name == NO_DATA and own_df is None:  # all its error is that of the earlier stages
+        if own_df is None and isinstance(stage.sampling, NoUnits):  # it has no error of its own
             own_df = min(each.sizes["df"] for each in fitted)
         raise_if_failed(stage, table, lost, estimate, theta)
         found = _labelled(stage, table, lost, estimate, theta, own_df)
@@ -142,7 +142,7 @@ def _labelled(
         "df": default_df(units, clustered, reported) if df is None else df,
         "correction": stage.correction,
     }
-    has_rows = table.name != NO_DATA
+    has_rows = not isinstance(stage.sampling, NoUnits)
     return Fitted(
         stage.labels,
         estimate,

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from twostage_jax._core.stage import Supplied
+from twostage_jax._data.columns import only_counts
 from twostage_jax._errors import DataError, listing
 from twostage_jax._layout import Labels, Layout, Role, array_module, flatten
 from twostage_jax._solve.status import Status
@@ -52,7 +53,7 @@ class Known:
             repeated = listing(value.index[value.index.duplicated()].unique())
             raise DataError(f"Known: the labels of value must differ, but {repeated} is repeated.")
         flat, layout = flatten(jax.tree.map(_with_text_labels, value), _ROOT)
-        by_label = isinstance(cov, pd.DataFrame) and any(map(_has_labels, cov.axes))
+        by_label = isinstance(cov, pd.DataFrame) and not all(map(only_counts, cov.axes))
         if by_label:
             layout, cov = _aligned(layout, cov)
         if not by_label and not _is_sorted(value):
@@ -108,13 +109,9 @@ class Known:
         return f"Known({listing(terms) if terms else f'{len(self._layout.labels)} estimates'})"
 
 
-def _has_labels(index: pd.Index) -> bool:
-    return not index.equals(pd.RangeIndex(len(index)))
-
-
 def _with_text_labels(leaf: Any) -> Any:
     """Whole numbers label estimates too, unless they only count them."""
-    return leaf.rename(str) if isinstance(leaf, pd.Series) and _has_labels(leaf.index) else leaf
+    return leaf.rename(str) if isinstance(leaf, pd.Series) and not only_counts(leaf.index) else leaf
 
 
 def _is_sorted(tree: Any) -> bool:

@@ -1,4 +1,4 @@
-"""Functions pair vectors by position. Check that their labels agree."""
+"""Check that labels agree wherever a function pairs two vectors by position."""
 
 import itertools
 from collections.abc import Hashable, Sequence
@@ -9,7 +9,7 @@ import numpy as np
 
 from twostage_jax._compile.pairing import paired_entries
 from twostage_jax._core.stage import Bound, Supplied
-from twostage_jax._data.formulas import plain_term
+from twostage_jax._data.formulas import absent_from, plain_term, positions_among
 from twostage_jax._data.table import Table
 from twostage_jax._errors import DataError, SpecError, listing, warn
 from twostage_jax._fitting.known import Known
@@ -47,7 +47,7 @@ def as_zeros_for(known: Supplied, init: Any, table: Table) -> Supplied:
     """A labelled `Known` in the order of the start `init`, if that is `zeros_for` a matrix."""
     key, labels = init.args[0] if isinstance(init, Zeros) else None, known.layout.labels
     terms = None if isinstance(key, dict) else table.terms.get(key)
-    if terms is None or known.layout.vectors(known.role.parameter).get(0) != labels:
+    if terms is None or known.labels.vectors.get(0) != labels:
         return known
     return _permuted(known, _order(known, labels, terms, key))
 
@@ -56,7 +56,7 @@ def refuse_swapped_row(
     known: Supplied, reader: Bound, table: Table, inputs: Sequence[tuple[str, Layout]]
 ) -> None:
     """Refuse a label of a `Known` that names one column of a hand-built row, but meets another."""
-    if not (vectors := known.layout.vectors(known.role.parameter)):
+    if not (vectors := known.labels.vectors):
         return
     call = reader.function.call
     names: dict[int, Any] = {
@@ -88,7 +88,7 @@ def refuse_swapped_row(
 
 def refuse_other_width(known: Supplied, table: Table) -> None:
     """Explain a function's failure by a matrix that has more or fewer terms than were published."""
-    vectors = known.layout.vectors(known.role.parameter)
+    vectors = known.labels.vectors
     for meeting in likely_meetings(known, table, any_width=True):
         _order(known, vectors[meeting.start], table.terms[meeting.key], meeting.key)
 
@@ -100,7 +100,7 @@ def order_for(known: Supplied, met: Sequence[Meeting], reader: Role) -> list[int
     exactly its terms, and is used for nothing else. Any other labels that disagree are refused.
     """
     order = list(range(len(known.value)))
-    for start, given in known.layout.vectors(known.role.parameter).items():
+    for start, given in known.labels.vectors.items():
         labels = [*map(plain_term, given)]
         own = [m for m in met if (m.stage, m.start) == (known.name, start)]
         if any([(i, plain_term(t)) for i, t in m.terms] == [*enumerate(labels)] for m in own):
@@ -139,7 +139,7 @@ def check_not_swapped(stage: Labelled, meeting: Meeting, reader: Role, table: Ta
 
     For a DataFrame in the data it is a warning, since its column names may mean nothing.
     """
-    labels = stage.layout.vectors(stage.role.parameter).get(meeting.start, ())
+    labels = stage.labels.vectors.get(meeting.start, ())
     terms = list(dict.fromkeys(term for _, term in meeting.terms))
     for index, term in meeting.terms if labels else ():
         if labels[index] == term or labels[index] not in terms:
@@ -164,16 +164,12 @@ def refuse_misaligned(known: Supplied, others: Sequence[Labelled], met: Sequence
     """
     unlabelled = []
     settled = {meeting.start for meeting in met if meeting.stage == known.name}
-    own = [v for at, v in known.layout.vectors(known.role.parameter).items() if at not in settled]
+    own = [v for at, v in known.labels.vectors.items() if at not in settled]
     for stage in (stage for stage in others if isinstance(stage, Supplied)):
         counted = tuple(map(str, range(len(stage.value))))
-        if stage.layout.shapes == ((len(counted),),) and not stage.layout.vectors(
-            stage.role.parameter
-        ):
+        if stage.layout.shapes == ((len(counted),),) and not stage.labels.vectors:
             unlabelled.append((stage.role.name, counted))  # a Series with the default index
-    theirs = unlabelled + [
-        (s.role.name, v) for s in others for v in s.layout.vectors(s.role.parameter).values()
-    ]
+    theirs = unlabelled + [(s.role.name, v) for s in others for v in s.labels.vectors.values()]
     for labels, (name, other) in itertools.product(own, theirs):
         shared = {*labels} & {*other}
         if labels == other or len(labels) != len(other) or not shared:
@@ -199,11 +195,9 @@ def refuse_reordered(key: Hashable, earlier: Table, later: Table) -> None:
 
 def _order(stage: Supplied, labels: Sequence[str], terms: Sequence[str], owner: Any) -> list[int]:
     """The position of each term of the matrix or start `owner` among the labels of a `Known`."""
-    plain = [*map(plain_term, labels)]
-    if sorted(plain) == sorted(map(plain_term, terms)):
-        return [plain.index(plain_term(term)) for term in terms]
-    lacking = [term for term in terms if plain_term(term) not in plain]
-    extra = [label for label in labels if plain_term(label) not in map(plain_term, terms)]
+    if (order := positions_among(labels, terms)) is not None:
+        return order
+    lacking, extra = absent_from(labels, terms), absent_from(terms, labels)
     faults = [f"it lacks {listing(lacking)}"] * bool(lacking)
     faults += [f"they do not include {listing(extra)}"] * bool(extra)
     remedy = f"Label it with {listing(terms, 20)}, or give plain arrays in that order."

@@ -58,7 +58,7 @@ def meetings(reader: Bound, table: Table, inputs: Sequence[tuple[str, Layout]]) 
 def likely_meetings(stage: Labelled, table: Table, any_width: bool = False) -> list[Meeting]:
     """For want of a trace, each labelled vector with the matrix that has most of its labels."""
     found = []
-    for start, labels in stage.layout.vectors(stage.role.parameter).items():
+    for start, labels in stage.labels.vectors.items():
         related = [
             (len({*terms} ^ {*labels}), terms != labels, str(key), key)
             for key, terms in table.terms.items()

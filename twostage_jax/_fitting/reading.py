@@ -1,6 +1,5 @@
 """Call a user's function on a table's columns, and say what it asked for in vain."""
 
-import contextlib
 from collections.abc import Callable, Collection, Hashable
 from typing import Any
 
@@ -20,8 +19,12 @@ def reading(
 ) -> Any:
     """`function(data)`, which raises `KeyWanted` if it looks for one of the `pending` keys."""
     if pending:  # `get` and `in` raise nothing, so only watching shows them
-        with _only(KeyWanted):
+        try:
             function(_Watched(data, table, pending, reader))
+        except KeyWanted:
+            raise
+        except Exception:
+            pass  # the call below meets any real mistake, and a watched dict cannot enter `jit`
     try:
         return function(data)
     except (KeyError, TypeError, AttributeError) as error:
@@ -31,15 +34,6 @@ def reading(
         if isinstance(data, dict):
             function(_Watched(data, table, pending, reader))
         raise
-
-
-@contextlib.contextmanager
-def _only(kind: type[Exception]) -> Any:
-    try:
-        yield
-    except Exception as error:
-        if isinstance(error, kind):
-            raise
 
 
 class _Watched(dict[Hashable, Any]):

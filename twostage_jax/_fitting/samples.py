@@ -15,14 +15,11 @@ from twostage_jax._data.sample import OPTIONS, Design, bare
 from twostage_jax._data.table import Table, as_table
 from twostage_jax._errors import SpecError, listing, suggestion, warn
 from twostage_jax._fitting.known import Known
-from twostage_jax._layout import FIRST_SAMPLE, MAIN
+from twostage_jax._layout import FIRST_SAMPLE, MAIN, Role
 from twostage_jax._options import warn_if_same_sample
 
 if TYPE_CHECKING:
     from twostage_jax._fitting.stages import Definition
-
-NO_DATA = "data=None"
-"""The name of the table that a stage gets when it only combines earlier ones."""
 
 
 def named_samples(data: Any, samples: Any, *design: Any) -> dict[str, Any]:
@@ -75,7 +72,7 @@ def check_samples(definition: "Definition", given: Mapping[str, Any], thing: str
 
 
 def warn_if_repeated(definition: "Definition", samples: Mapping[str, Any]) -> None:
-    """Samples are taken to be independent, which one table given twice is not."""
+    """Warn of a table or a `Known` that is given twice, since V_est takes them as independent."""
     known = [each for each in (*definition.values(), *samples.values()) if isinstance(each, Known)]
     if len(set(known)) < len(known):
         warn(
@@ -109,22 +106,20 @@ def sources_of(
             continue
         source = tables[role.sample or ""] if role.sample in tables else _without_data()
         if isinstance(source, Table) and stage.rows is not None:
-            source = _selected(source, stage.rows, role.rows, role.stage, columns)
+            source = _selected(source, stage.rows, role, columns)
         found[role.name] = source
     return found
 
 
-def _selected(table: Table, rows: Any, option: str, subject: str, columns: Columns) -> Table:
-    if option == "rows":
-        option = f"{subject}: {option}"
+def _selected(table: Table, rows: Any, role: Role, columns: Columns) -> Table:
     if not (isinstance(rows, str) and rows in columns):
-        return table.where(rows, option)
-    with_key = columns.added(table, rows, subject)
-    return replace(table, mask=with_key.where(rows, option).mask)
+        return table.where(rows, role.rows_option)
+    with_key = columns.added(table, rows, role.stage)
+    return replace(table, mask=with_key.where(rows, role.rows_option).mask)
 
 
 def _without_data() -> Table:
     """One row with no columns, repeated so often that no parameter can be short of rows."""
-    table, empty = as_table({"": np.zeros(1)}, NO_DATA), jax.tree.structure({})
+    table, empty = as_table({"": np.zeros(1)}, "data=None"), jax.tree.structure({})
     design = Design(NoUnits(frequencies=np.array([2.0**20])), None)
     return replace(table, columns=(), labels=(), structure=empty, design=design)

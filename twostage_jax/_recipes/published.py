@@ -13,9 +13,9 @@ import pandas as pd
 from twostage_jax._data.arms import plain_label
 from twostage_jax._data.columns import holds_numbers
 from twostage_jax._data.encoding import Encoded, encode
-from twostage_jax._data.formulas import Model, Side, plain_term
+from twostage_jax._data.formulas import Model, Side, absent_from, positions_among
 from twostage_jax._data.frames import Frame, levels
-from twostage_jax._data.learning import depends_on_other_rows, learns_from_rows
+from twostage_jax._data.learning import learned_parts
 from twostage_jax._data.sample import Sample
 from twostage_jax._errors import SolveError, SpecError, listing, warn
 from twostage_jax._fitting.known import Known
@@ -78,7 +78,7 @@ class Published:
 def _refuse_learning(models: Sequence[Model], frame: Frame) -> None:
     for side in (side for model in models for side in model):
         is_here = all(name in frame.rows for name in side.columns)  # A predicted regressor is not.
-        if found := learns_from_rows(side) or (is_here and depends_on_other_rows(side, frame)):
+        if found := learned_parts(side, frame if is_here else None):
             raise SpecError(
                 f"The first stage was estimated elsewhere, but {side.option}= learns "
                 f"{listing(found)} from the rows here, so the coefficients would not match the "
@@ -114,8 +114,8 @@ def _matched(
             terms = prefixed({m.left.column: e.terms for m, e in zip(models, encoded, strict=True)})
         if labels is None and len(terms) == np.size(value):
             return encoded, list(range(len(terms)))
-        if labels and sorted(map(plain_term, terms)) == sorted(plain := [*map(plain_term, labels)]):
-            return encoded, [plain.index(plain_term(term)) for term in terms]
+        if labels and (order := positions_among(labels, terms)) is not None:
+            return encoded, order
         tried.append(terms)
     closest = min(tried, key=lambda terms: len({*terms} ^ {*(labels or terms)}))
     remedy = _LEVELS_REMEDY * any(_factor_columns(model.right, frame) for model in models)
@@ -135,8 +135,7 @@ def _mismatch(labels: list[str] | None, size: int, terms: list[str], option: str
             f"First stage: the Known has {size} estimates, but {option}= has {len(terms)} terms "
             f"here: {listing(terms, 20)}."
         )
-    lacking = [term for term in terms if plain_term(term) not in map(plain_term, labels)]
-    extra = [label for label in labels if plain_term(label) not in map(plain_term, terms)]
+    lacking, extra = absent_from(labels, terms), absent_from(terms, labels)
     faults = [f"it lacks {listing(lacking)}"] * bool(lacking)
     faults += [f"it has {listing(extra)}, which the formula does not give here"] * bool(extra)
     return (

@@ -41,7 +41,8 @@ def transformed(
     with explained(_SUBJECT, f"It is called on {', and '.join(called)}."):
         traced = _traced(function, layouts, at)
         check_indices(_SUBJECT, traced)
-        _warn_if_swapped(traced, layouts)
+        if earlier:
+            _warn_if_swapped(traced, layouts)
         if computes_indices(traced):
             run_checked(_SUBJECT, traced, *at)
         traced = with_every_derivative(traced, *at)

@@ -15,7 +15,9 @@ from twostage_jax._results.change import Change
 
 @dataclass(frozen=True, eq=False)
 class Fitted(Labelled):
-    """`sizes` has the `n`, `n_clusters`, `n_dropped`, `df` and `correction` of the stage's `Fit`.
+    """One stage of a fit, as the host holds it.
+
+    `sizes` has the `n`, `n_clusters`, `n_dropped`, `df` and `correction` of the stage's `Fit`.
 
     Each column of `lone` is an error that one row or cluster alone determines, which the sandwich
     cannot see, at a rough guess of its size. `selection` is the name of its sample, and a digest of

@@ -53,8 +53,9 @@ class Job(NamedTuple):
 
 @dataclass(frozen=True)
 class Planner:
-    """Each sample has one of the `draws`, or is `known`. `traced` columns vary without recompiling.
+    """What makes a `Job` for each cell, from a spec's stages and their draws.
 
+    Each sample has one of the `draws`, or is `known`. `traced` columns vary without recompiling.
     If the spec is `learned`, the `definition` has only its second stage.
     """
 
@@ -67,7 +68,7 @@ class Planner:
     memo: dict[Hashable, Any]
 
     def job(self, cell: Cell, replicates: int, large: bool = False) -> Job:
-        """In a `large` draw, no correction is worth its time, and a `Known` is the truth."""
+        """The job for one cell. A `large` one skips the correction, and takes a `Known` as true."""
         earlier = list(self.definition)[:-1]
         readers = Counter(role.sample for role in self.definition)
         apart = [r for r in earlier if r.sample in self.draws and readers[r.sample] == 1]

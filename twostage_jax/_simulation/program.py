@@ -75,7 +75,7 @@ def as_program(
     is_last: bool,
     learned: bool,
 ) -> Program:
-    """`earlier` has the shapes of the stages that other programs fit for this one."""
+    """Size traced stages as a program. `earlier` has the shapes of those that it is supplied."""
     largest, incoming = largest_array(prepared.program.jaxpr), width_of(earlier)
     if bound := [stage for stage in stages if isinstance(stage, Bound)]:
         size = max(stage.start.size for stage in bound)

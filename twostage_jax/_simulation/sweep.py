@@ -37,7 +37,9 @@ _STATIC = {"static": True}
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Sweep:
-    """`prepare(keys, *values)` draws the samples, and returns the stages bound to them and a flag.
+    """The part of a program that is compiled.
+
+    `prepare(keys, *values)` draws the samples, and returns the stages bound to them and a flag.
 
     It takes `keys` keys. The flag is True if a draw used an index out of range, and None if none
     computes an index. One call fits up to `slots` chunks of `chunk` replicates on each device.
