@@ -5,7 +5,7 @@ import subprocess
 import sys
 from importlib.metadata import version
 
-PARTS = ("cells", "ipw", "grid", "startup", "large", "samplers", "trials", "files")
+PARTS = ("plain", "cells", "ipw", "grid", "startup", "large", "samplers", "trials", "files")
 
 
 def main(parts: list[str]) -> int:
