@@ -1,0 +1,66 @@
+"""The logarithm of the gamma function and its derivative, on float64 arrays.
+
+Each is a ratio of polynomials from 1 to 10, fitted as in `error_function`, with its zeros as
+factors. One step of the recurrence serves below 1, and Stirling's series above 10.
+"""
+
+import math
+
+import numpy as np
+from jax import Array, lax
+
+from twostage_jax._compile.faster.kernels import patched, polynomial, where
+from twostage_jax._compile.faster.logarithms import normal_log
+
+# lgamma(1 + t) / (t (t − 1))
+_LGAMMA_ABOVE = (
+    0.5772156649015329, 1.9291110627527108, 2.59199692564999, 1.8038776211066825,
+    0.7003994889302524, 0.15297881203401342, 0.018148688910493403, 0.0010784418764367288,
+    2.745949526834056e-05, 2.121299930304773e-07, 9.226856412006088e-11,
+)  # fmt: skip
+_LGAMMA_BELOW = (
+    1.0, 3.7669844453133727, 5.821776771730061, 4.7838348650187745, 2.269956003994061,
+    0.6346492579023784, 0.10280400372084465, 0.009175251240397935, 0.00041061036804580347,
+    7.730633895353941e-06, 4.1007465280982154e-08,
+)  # fmt: skip
+
+# digamma(1 + t) / (t − root)
+_ROOT, _ROOT_REST = 0.46163214496836236, -1.5522348162858677e-17
+_DIGAMMA_ABOVE = (
+    1.2503801375034054, 2.1912971634108773, 1.4667925862294913, 0.4864556355713109,
+    0.08611459709241553, 0.008128604235116167, 0.0003848403237140964, 7.901809185438688e-06,
+    4.986822485163315e-08, 1.602546452131718e-11,
+)  # fmt: skip
+_DIGAMMA_BELOW = (
+    1.0, 2.4360515915539875, 2.2364410241734416, 1.0232217158252912, 0.2560013651405623,
+    0.03578922733388597, 0.002722613233744939, 0.00010415706666310085, 1.697338685818501e-06,
+    7.930965324691714e-09,
+)  # fmt: skip
+
+_BERNOULLI = {2: 1 / 6, 4: -1 / 30, 6: 1 / 42, 8: -1 / 30, 10: 5 / 66, 12: -691 / 2730, 14: 7 / 6}
+
+
+def lgamma(x: Array) -> Array:
+    log, inverse = normal_log(x), 1.0 / x
+    t = where(x < 1.0, x, x - 1.0)
+    ratio = polynomial(t, _LGAMMA_ABOVE) / polynomial(t, _LGAMMA_BELOW)
+    near = t * (t - 1.0) * ratio - where(x < 1.0, log, 0.0)
+    near = where(x == 1.0, 0.0, near)  # not −0
+    series = polynomial(inverse * inverse, [b / (k * (k - 1)) for k, b in _BERNOULLI.items()])
+    far = (x - 0.5) * (log - 1.0) + (inverse * series + (math.log(2 * math.pi) - 1) / 2)
+    return patched(_joined(x, near, far), lax.lgamma, x)
+
+
+def digamma(x: Array) -> Array:
+    inverse = 1.0 / x
+    t = where(x < 1.0, x, x - 1.0)
+    ratio = polynomial(t, _DIGAMMA_ABOVE) / polynomial(t, _DIGAMMA_BELOW)
+    near = ((t - _ROOT) * ratio - _ROOT_REST * ratio) - where(x < 1.0, inverse, 0.0)
+    series = polynomial(inverse * inverse, [b / k for k, b in _BERNOULLI.items()])
+    far = normal_log(x) - inverse * (0.5 + inverse * series)
+    return patched(_joined(x, near, far), lax.digamma, x)
+
+
+def _joined(x: Array, near: Array, far: Array) -> Array:
+    """NaN where `x` is not positive or is extreme, which is left to JAX."""
+    return where((x > 1e-300) & (x < 1e300), where(x < 10.0, near, far), np.nan)

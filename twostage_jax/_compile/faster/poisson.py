@@ -1,0 +1,70 @@
+"""`jax.random.poisson`, from the same keys and with the same float32 arithmetic.
+
+Means below 10 take Knuth's product of uniforms. The others take the transformed rejection of
+Hörmann (1993), "The transformed rejection method for generating Poisson random variables", which
+runs here only if some mean needs it.
+"""
+
+import math
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.core import ShapedArray
+
+from twostage_jax._compile.faster.kernels import anywhere, once, spread, where
+from twostage_jax._compile.faster.threefry import hashed, packed, stream, uniform
+
+_FROM_0_12 = jax.__version_info__ >= (0, 12)
+
+
+def poisson(result: ShapedArray, keys: Array, lam: Array) -> Array:
+    own = packed(keys).ravel()
+    lam = lam.reshape(own.size, math.prod(lam.shape[keys.ndim :]))
+    large = (lam >= 10) & (lam < np.inf) if _FROM_0_12 else lam >= 10
+    small = _knuth(own, where(lam < 10, lam, np.float32(0))).astype(result.dtype)
+
+    def with_large() -> Array:
+        counts = _rejection(own, where(large, lam, np.float32(1e5)))
+        return where(large, counts.astype(result.dtype), small)
+
+    counts = lax.cond(anywhere(large), with_large, lambda: small)
+    return where(lam == 0, np.zeros((), result.dtype), counts).reshape(result.shape)
+
+
+def _knuth(keys: Array, lam: Array) -> Array:
+    def multiply(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        keys, count, total = state
+        new = once(stream(keys, (keys.size, 2)))
+        u = uniform(stream(new[:, 1], lam.shape), np.float32)
+        return new[:, 0], count + (total > -lam), total + lax.log(u)
+
+    start = (keys, lax.full(lam.shape, -1, np.int32), lax.full_like(lam, 0))
+    return lax.while_loop(lambda state: anywhere(state[2] > -lam), multiply, start)[1]
+
+
+def _rejection(keys: Array, lam: Array) -> Array:
+    log_lam = lax.log(lam)
+    b = 0.931 + 2.53 * lax.sqrt(lam)
+    a = -0.059 + 0.02483 * b
+    inverse_alpha = 1.1239 + 1.1328 / (b - 3.4)
+    v_r = 0.9277 - 3.6224 / (b - 2)
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        keys, before = state
+        new = once(stream(keys, (keys.size, 3)))
+        u = uniform(stream(new[:, 1], lam.shape), np.float32) - 0.5
+        v = uniform(stream(new[:, 2], lam.shape), np.float32)
+        margin = 0.5 - abs(u)
+        k = lax.floor((2 * a / margin + b) * u + lam + 0.43)
+        s = lax.log(v * inverse_alpha / (a / (margin * margin) + b))
+        t = -lam + k * log_lam - lax.lgamma(k + 1)
+        rejected = (k < 0) | ((margin < 0.013) & (v > margin))
+        accepted = ((margin >= 0.07) & (v <= v_r)) | (~rejected & (s <= t))
+        open_ = before == -np.inf
+        if not _FROM_0_12:  # a later acceptance replaces an earlier one, until a key's last
+            open_ = spread(lax.reduce_or(open_, [1]), lam.shape)
+        return new[:, 0], where(accepted & open_, k, before)
+
+    start = (keys, lax.full_like(lam, -np.inf))
+    return lax.while_loop(lambda state: anywhere(state[1] == -np.inf), attempt, start)[1]
