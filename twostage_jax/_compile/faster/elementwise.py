@@ -51,7 +51,7 @@ ELEMENTWISE = {
 }
 """Functions of float64 arrays, by the name of the primitive. They cannot be differentiated."""
 
-_FAST_FROM_0_12 = {"log", "log1p", "sin", "cos", "lgamma"}
+_FAST_FROM_0_12 = {"log", "log1p", "erfc", "sin", "cos", "lgamma"}
 
 SLOW = frozenset(ELEMENTWISE) - (_FAST_FROM_0_12 if jax.__version_info__ >= (0, 12) else set())
 """The primitives that are worth replacing in the installed release of JAX."""

@@ -8,7 +8,7 @@ iteration). Their coefficients are positive, so nothing cancels.
 import numpy as np
 from jax import Array, lax
 
-from twostage_jax._compile.faster.kernels import once, polynomial, signed_like, where
+from twostage_jax._compile.faster.kernels import stored, polynomial, signed_like, where
 from twostage_jax._compile.faster.logarithms import normal_log
 
 # erf(x) / x in x², for |x| ≤ 0.75.
@@ -48,7 +48,7 @@ _INVERSE_BELOW = (
 def erf(x: Array) -> Array:
     size = lax.abs(x)
     near = lax.mul(x, polynomial(lax.mul(x, x), _ERF))
-    return once(where(lax.lt(size, 0.75), near, signed_like(x, lax.sub(1.0, _tail(size)))))
+    return where(lax.lt(size, 0.75), near, signed_like(x, lax.sub(1.0, _tail(size))))
 
 
 def erfc(x: Array) -> Array:
@@ -63,7 +63,7 @@ def _tail(size: Array) -> Array:
     """
     x = where(lax.gt(size, 27.0), 27.0, size)
     above = lax.mul(lax.exp(lax.neg(lax.mul(x, x))), polynomial(x, _TAIL_ABOVE))
-    return lax.div(above, polynomial(x, _TAIL_BELOW))
+    return stored(lax.div(above, polynomial(x, _TAIL_BELOW)))
 
 
 def erf_inv(x: Array) -> Array:
@@ -72,4 +72,4 @@ def erf_inv(x: Array) -> Array:
     inside = lax.lt(size, 1.0)
     w = where(inside, w, 0.0)
     above = where(inside, polynomial(w, _INVERSE_ABOVE), where(lax.eq(size, 1.0), np.inf, np.nan))
-    return lax.div(lax.mul(x, above), polynomial(w, _INVERSE_BELOW))
+    return stored(lax.div(lax.mul(x, above), polynomial(w, _INVERSE_BELOW)))

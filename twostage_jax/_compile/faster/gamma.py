@@ -11,11 +11,11 @@ from jax import Array, lax
 from jax.core import ShapedArray
 
 from twostage_jax._compile.faster.error_function import erf_inv
-from twostage_jax._compile.faster.kernels import anywhere, once, where
+from twostage_jax._compile.faster.kernels import anywhere, stored, where
 from twostage_jax._compile.faster.logarithms import log, normal_log, normal_power
 from twostage_jax._compile.faster.threefry import hashed, packed, stream, uniform
 
-_BLOCK = 128
+_BLOCK = 256
 """A block is attempted until its last draw is accepted, so a small one needs fewer attempts."""
 
 # What stands for the cube of a draw that is not yet accepted.
@@ -25,18 +25,18 @@ _NOT_POSITIVE, _REJECTED = -1.0, -2.0
 def gamma(result: ShapedArray, keys: Array, alpha: Array) -> Array:
     d, cube, u = _parts(keys, alpha)
     boost = where(u == 0.0, 1.0, normal_power(1.0 - u, 1.0 / alpha))
-    return once(d * cube * where(alpha >= 1.0, 1.0, boost))
+    return stored(d * cube * where(alpha >= 1.0, 1.0, boost))
 
 
 def log_gamma(result: ShapedArray, keys: Array, alpha: Array) -> Array:
     d, cube, u = _parts(keys, alpha)
     boost = where((alpha >= 1.0) | (u == 0.0), 0.0, normal_log(1.0 - u) * (1.0 / alpha))
-    return once(log(d) + log(cube) + boost)
+    return stored(log(d) + log(cube) + boost)
 
 
 def _parts(keys: Array, alpha: Array) -> tuple[Array, Array, Array]:
     """The method's d and accepted v³, and the uniform that scales a draw whose α is below 1."""
-    own = once(stream(packed(keys), alpha.shape))
+    own = stored(stream(packed(keys), alpha.shape))
     d = where(alpha >= 1.0, alpha, alpha + 1.0) - 1 / 3
     count = -(-alpha.size // _BLOCK)
     length = -(-alpha.size // (count * 16)) * 16
@@ -47,7 +47,7 @@ def _parts(keys: Array, alpha: Array) -> tuple[Array, Array, Array]:
 
     cubes = lax.map(lambda block: _cubes(*block), (in_blocks(own), in_blocks(d)))
     cube = cubes.ravel()[: alpha.size].reshape(alpha.shape)
-    return d, cube, uniform(hashed(hashed(own, 1), 0), np.float64)
+    return d, cube, uniform(stored(hashed(hashed(own, 1), 0)), np.float64)
 
 
 def _cubes(keys: Array, d: Array) -> Array:
@@ -57,10 +57,10 @@ def _cubes(keys: Array, d: Array) -> Array:
         # A rejection moves the outer key on, and a v that is not positive only the inner one.
         outer, inner, before = state
         afresh = before == _REJECTED
-        outer = once(where(afresh, hashed(outer, 0), outer))
-        inner = once(hashed(where(afresh, outer, inner), afresh.astype(np.uint32)))
-        x = _normal(hashed(hashed(inner, 1), 0))
-        u = uniform(hashed(hashed(outer, 2), 0), np.float64)
+        outer = stored(where(afresh, hashed(outer, 0), outer))
+        inner = stored(hashed(where(afresh, outer, inner), afresh.astype(np.uint32)))
+        x = _normal(stored(hashed(hashed(inner, 1), 0)))
+        u = uniform(stored(hashed(hashed(outer, 2), 0)), np.float64)
         v = 1.0 + x * c
         square, cube = x * x, v * v * v
         bound = 0.5 * square + d * ((1.0 - cube) + normal_log(cube))

@@ -5,6 +5,7 @@ factors. One step of the recurrence serves below 1, and Stirling's series above 
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from jax import Array, lax
@@ -38,29 +39,38 @@ _DIGAMMA_BELOW = (
 )  # fmt: skip
 
 _BERNOULLI = {2: 1 / 6, 4: -1 / 30, 6: 1 / 42, 8: -1 / 30, 10: 5 / 66, 12: -691 / 2730, 14: 7 / 6}
+_LGAMMA_SERIES = [b / (k * (k - 1)) for k, b in _BERNOULLI.items()]
+_DIGAMMA_SERIES = [b / k for k, b in _BERNOULLI.items()]
 
 
 def lgamma(x: Array) -> Array:
-    log, inverse = normal_log(x), 1.0 / x
-    t = where(x < 1.0, x, x - 1.0)
-    ratio = polynomial(t, _LGAMMA_ABOVE) / polynomial(t, _LGAMMA_BELOW)
-    near = t * (t - 1.0) * ratio - where(x < 1.0, log, 0.0)
-    near = where(x == 1.0, 0.0, near)  # not −0
-    series = polynomial(inverse * inverse, [b / (k * (k - 1)) for k, b in _BERNOULLI.items()])
-    far = (x - 0.5) * (log - 1.0) + (inverse * series + (math.log(2 * math.pi) - 1) / 2)
-    return patched(_joined(x, near, far), lax.lgamma, x)
+    log, t = normal_log(x), where(x < 1.0, x, x - 1.0)
+    near = t * (t - 1.0) * polynomial(t, _LGAMMA_ABOVE), polynomial(t, _LGAMMA_BELOW)
+    ratio = _ratio(x, near, _series(x, _LGAMMA_SERIES, 13))
+    stirling = (x - 0.5) * (log - 1.0) + (math.log(2 * math.pi) - 1) / 2
+    result = ratio + where(x < 10.0, where(x < 1.0, -log, 0.0), stirling)
+    return _patched(where(x == 1.0, 0.0, result), lax.lgamma, x)  # not −0
 
 
 def digamma(x: Array) -> Array:
-    inverse = 1.0 / x
     t = where(x < 1.0, x, x - 1.0)
-    ratio = polynomial(t, _DIGAMMA_ABOVE) / polynomial(t, _DIGAMMA_BELOW)
-    near = ((t - _ROOT) * ratio - _ROOT_REST * ratio) - where(x < 1.0, inverse, 0.0)
-    series = polynomial(inverse * inverse, [b / k for k, b in _BERNOULLI.items()])
-    far = normal_log(x) - inverse * (0.5 + inverse * series)
-    return patched(_joined(x, near, far), lax.digamma, x)
+    above = polynomial(t, _DIGAMMA_ABOVE)
+    near = (t - _ROOT) * above - _ROOT_REST * above, polynomial(t, _DIGAMMA_BELOW)
+    ratio = _ratio(x, near, _series(x, [-c for c in _DIGAMMA_SERIES], 14))
+    pole = where(x < 10.0, where(x < 1.0, 1.0, 0.0), 0.5) / x
+    return _patched((ratio - pole) + where(x < 10.0, 0.0, normal_log(x)), lax.digamma, x)
 
 
-def _joined(x: Array, near: Array, far: Array) -> Array:
-    """NaN where `x` is not positive or is extreme, which is left to JAX."""
-    return where((x > 1e-300) & (x < 1e300), where(x < 10.0, near, far), np.nan)
+def _series(x: Array, coefficients: list[float], last: int) -> tuple[Array, Array]:
+    """A series in every other power of 1/x, up to the `last`, as a numerator and a denominator."""
+    x = lax.min(x, 1e20)  # from there on it is lost in rounding
+    return polynomial(x * x, coefficients[::-1]), lax.integer_pow(x, last)
+
+
+def _ratio(x: Array, near: tuple[Array, Array], far: tuple[Array, Array]) -> Array:
+    return where(x < 10.0, near[0], far[0]) / where(x < 10.0, near[1], far[1])
+
+
+def _patched(result: Array, original: Callable[[Array], Array], x: Array) -> Array:
+    """Leave to JAX each `x` that is not positive, or is extreme."""
+    return patched(where((x > 1e-300) & (x < 1e300), result, np.nan), original, x)

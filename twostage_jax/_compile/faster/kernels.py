@@ -2,11 +2,15 @@
 
 XLA's simplifier treats floats as real numbers where constants meet: it turns `(x + 1) - 1` into
 `x`. LLVM may fuse any product with a sum. The substitutes are written to be right either way.
+
+JAX 0.10 gives a kernel of its own to any quotient or exponential that is used more than once, and
+each kernel adds to the compile time. So the substitutes divide only where they use the result once.
 """
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array, lax
 
@@ -14,18 +18,27 @@ TINY = float(np.finfo(float).tiny)
 """The smallest normal float. XLA's CPU code reads any smaller one as zero."""
 
 
-def once(x: Array) -> Array:
-    """`x`, which is float64 or uint64, marked so that XLA computes it once.
+def stored(x: Array) -> Array:
+    """`x`, computed by a kernel of its own. It has 32 or 64 bits, and is not a signed integer.
 
-    XLA repeats a chain of cheap operations in each kernel that uses it, however long the chain,
-    but never repeats a division. This divides by a 1 that XLA cannot see through and LLVM can,
-    so that no division is run.
+    Otherwise XLA repeats a chain of cheap operations, however long, in each kernel that uses it,
+    and runs it one value at a time inside a concatenation or a sum.
     """
-    one = np.uint64(1)
-    bits = lax.bitcast_convert_type(x, np.uint64)
-    zero = lax.shift_right_logical(lax.bitwise_and(bits, one), one)
-    unit = lax.bitwise_or(zero, np.ones((), x.dtype).view(np.uint64))
-    return lax.div(x, lax.bitcast_convert_type(unit, x.dtype))
+    if jax.__version_info__ >= (0, 12):
+        return lax.optimization_barrier(x)
+    # JAX 0.10 drops barriers before it fuses, but it stores a quotient that is used twice. XLA
+    # cannot see that the divisor is 1. LLVM can, so no division is run.
+    quotient = lax.div(x, _with_hidden_zero(x, np.ones((), x.dtype)))
+    return _with_hidden_zero(lax.add(quotient, quotient), quotient)
+
+
+def _with_hidden_zero(source: Array, value: Any) -> Array:
+    """`value`, in a form that XLA takes to depend on `source`."""
+    unsigned = np.dtype(f"uint{8 * source.dtype.itemsize}").type
+    lowest = lax.bitwise_and(lax.bitcast_convert_type(source, unsigned), unsigned(1))
+    zero = lax.shift_right_logical(lowest, unsigned(1))
+    bits = lax.bitwise_or(zero, lax.bitcast_convert_type(value, unsigned))
+    return lax.bitcast_convert_type(bits, source.dtype)
 
 
 def where(condition: Array, yes: Any, no: Any) -> Array:

@@ -9,7 +9,7 @@ from twostage_jax._compile.faster.kernels import (
     TINY,
     from_bits,
     leading,
-    once,
+    stored,
     patched,
     polynomial,
     to_bits,
@@ -23,18 +23,22 @@ _PLACES = np.int64(52)
 _LOG_2 = float.fromhex("0x1.62e42feep-1")
 _LOG_2_REST = float.fromhex("0x1.a39ef35793c76p-33")
 
-# (2 atanh(s) − 2s) / s³ in s², for |s| ≤ 0.1716: least squares of the relative error at
+# (log(1 + f) − f) / f², for 1 + f from √½ to √2: least squares of the relative error at
 # Chebyshev nodes, in 60-digit arithmetic.
-_ATANH = (
-    0.666666666666667, 0.39999999999899477, 0.28571428625996564, 0.22222211130146055,
-    0.1818288953443075, 0.15331706083195298, 0.1461666123085986,
+_LOG_FROM_SECOND = (
+    -0.5, 0.3333333333333337, -0.24999999999999367, 0.1999999999997623, -0.16666666666828212,
+    0.14285714290132226, -0.12499999986131628, 0.1111111073491877, -0.10000000410667598,
+    0.09090926430940822, -0.08333338176329926, 0.07691844878263228, -0.07142245815704493,
+    0.06673831015514743, -0.06266167373719382, 0.05823632358160713, -0.05352794920365509,
+    0.05419162250747821, -0.062042636256612625, 0.056152304854013936, -0.024066693924170237,
 )  # fmt: skip
+_RECIPROCAL = [0.5 * (-0.5) ** k for k in range(7)]  # 1 / (2 + f), to 16 binary digits
 _ATANH_FROM_FIFTH = [2 / k for k in range(5, 25, 2)]
 _EXP_FROM_THIRD = [1 / math.factorial(k) for k in range(3, 15)]
 
 
 def log(x: Array) -> Array:
-    return once(_with_limits(x, x, normal_log(x)))
+    return stored(_with_limits(x, x, normal_log(x)))
 
 
 def log1p(x: Array) -> Array:
@@ -45,7 +49,7 @@ def log1p(x: Array) -> Array:
     excess = lax.add(lax.mul(x, scale), lax.sub(scale, 1.0))
     excess = where(lax.lt(x, 2.0**53), excess, lax.sub(mantissa, 1.0))
     result = where(lax.lt(lax.abs(x), 2.0**-60), lax.add(x, x) * 0.5, _log(exponent, excess))
-    return once(_with_limits(total, x, result))
+    return stored(_with_limits(total, x, result))
 
 
 def normal_log(x: Array) -> Array:
@@ -85,11 +89,9 @@ def _as_float(exponent: Array) -> Array:
 
 
 def _log(exponent: Array, f: Array) -> Array:
-    """k log 2 + log(1 + f), from log(1 + f) = 2 atanh(s) with s = f / (2 + f), and 2s = f − sf."""
+    """k log 2 + log(1 + f)."""
     k = _as_float(exponent)
-    s = lax.div(f, lax.add(f, 2.0))
-    square = lax.mul(s, s)
-    rest = lax.mul(s, lax.sub(lax.mul(square, polynomial(square, _ATANH)), f))
+    rest = lax.mul(lax.mul(f, f), polynomial(f, _LOG_FROM_SECOND))
     return lax.add(lax.mul(k, _LOG_2), lax.add(f, lax.add(rest, lax.mul(k, _LOG_2_REST))))
 
 
@@ -104,13 +106,14 @@ def _long_log(x: Array) -> tuple[Array, Array]:
     exponent, mantissa = _split(x)
     k, f = _as_float(exponent), mantissa - 1.0
     # log(1 + f) = 2 atanh(s) + 2 atanh(rest), where s is so short that its cube is exact.
-    s = leading(f / (mantissa + 1.0), 17)
-    short = leading(f, 26)
-    rest = (((f - (s + s)) - s * short) - s * (f - short)) / ((mantissa + 1.0) - s * f)
+    reciprocal = polynomial(f, _RECIPROCAL)
+    s, short = leading(f * reciprocal, 17), leading(f, 26)
     square = s * s
     cube = square * s
+    gap = ((f - (s + s)) - s * short) - s * (f - short)
+    rest, rough = gap / ((mantissa + 1.0) - s * f), gap * reciprocal * (1.0 + square)
     third = leading(cube * (2 / 3), 26)
-    small = ((cube + cube) - 3.0 * third) * (1 / 3) + rest * (2.0 + rest * rest * (2 / 3))
+    small = ((cube + cube) - 3.0 * third) * (1 / 3) + rest * (2.0 + rough * rough * (2 / 3))
     small += cube * square * polynomial(square, _ATANH_FROM_FIFTH) + k * _LOG_2_REST
     whole = k * _LOG_2 + (s + s)
     high = leading(whole + third + small, 26)

@@ -6,16 +6,23 @@ runs here only if some mean needs it.
 """
 
 import math
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array, lax
 from jax.core import ShapedArray
 
-from twostage_jax._compile.faster.kernels import anywhere, once, spread, where
+from twostage_jax._compile.faster.kernels import anywhere, stored, spread, where
 from twostage_jax._compile.faster.threefry import hashed, packed, stream, uniform
 
 _FROM_0_12 = jax.__version_info__ >= (0, 12)
+
+# Lanczos's (1964) approximation with g = 7 and nine terms, as in XLA's expansion of `lgamma`.
+_LANCZOS = (
+    676.5203681218851, -1259.1392167224028, 771.3234287776531, -176.6150291621406,
+    12.507343278686905, -0.13857109526572012, 9.984369578019572e-6, 1.5056327351493116e-7,
+)  # fmt: skip
 
 
 def poisson(result: ShapedArray, keys: Array, lam: Array) -> Array:
@@ -35,7 +42,7 @@ def poisson(result: ShapedArray, keys: Array, lam: Array) -> Array:
 def _knuth(keys: Array, lam: Array) -> Array:
     def multiply(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         keys, count, total = state
-        new = once(stream(keys, (keys.size, 2)))
+        new = stored(stream(keys, (keys.size, 2)))
         u = uniform(stream(new[:, 1], lam.shape), np.float32)
         return new[:, 0], count + (total > -lam), total + lax.log(u)
 
@@ -52,13 +59,13 @@ def _rejection(keys: Array, lam: Array) -> Array:
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         keys, before = state
-        new = once(stream(keys, (keys.size, 3)))
-        u = uniform(stream(new[:, 1], lam.shape), np.float32) - 0.5
-        v = uniform(stream(new[:, 2], lam.shape), np.float32)
+        new = stored(stream(keys, (keys.size, 3)))
+        u = stored(uniform(stream(new[:, 1], lam.shape), np.float32)) - 0.5
+        v = stored(uniform(stream(new[:, 2], lam.shape), np.float32))
         margin = 0.5 - abs(u)
         k = lax.floor((2 * a / margin + b) * u + lam + 0.43)
         s = lax.log(v * inverse_alpha / (a / (margin * margin) + b))
-        t = -lam + k * log_lam - lax.lgamma(k + 1)
+        t = -lam + k * log_lam - _log_factorial(k)
         rejected = (k < 0) | ((margin < 0.013) & (v > margin))
         accepted = ((margin >= 0.07) & (v <= v_r)) | (~rejected & (s <= t))
         open_ = before == -np.inf
@@ -68,3 +75,19 @@ def _rejection(keys: Array, lam: Array) -> Array:
 
     start = (keys, lax.full_like(lam, -np.inf))
     return lax.while_loop(lambda state: anywhere(state[1] == -np.inf), attempt, start)[1]
+
+
+def _log_factorial(k: Array) -> Array:
+    """`lax.lgamma(k + 1)` for k ≥ 0, to the last bit, since its rounding decides acceptances.
+
+    JAX 0.10 takes these steps, and also a sine for negative k, which is not vectorised.
+    """
+    if _FROM_0_12:
+        return lax.lgamma(k + 1)
+    z = (k + 1) - 1
+    series: Any = 1.0
+    for shift, coefficient in enumerate(_LANCZOS, 1):
+        series += coefficient / (z + shift)
+    log_t = lax.log1p(z / 7.5) + math.log(7.5)
+    power = ((z + 0.5) - (z + 7.5) / log_t) * log_t
+    return stored((power + math.log(2 * math.pi) / 2) + lax.log(series))

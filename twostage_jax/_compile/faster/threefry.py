@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.core import ShapedArray
 
-from twostage_jax._compile.faster.kernels import once, spread
+from twostage_jax._compile.faster.kernels import stored, spread
 
 # Threefry-2x32 with 20 rounds: Salmon, Moraes, Dror and Shaw (2011), SC '11.
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
@@ -21,16 +21,18 @@ _HALF = np.uint64(32)
 
 
 def random_bits(result: ShapedArray, keys: Array) -> Array:
-    return _narrowed(once(stream(packed(keys), result.shape)), result.dtype)
+    bits = stream(packed(keys), result.shape)
+    bits = _narrowed(bits, np.promote_types(result.dtype, np.uint32))
+    return lax.convert_element_type(stored(bits), result.dtype)
 
 
 def random_split(result: ShapedArray, keys: Array) -> Array:
-    return _unpacked(once(stream(packed(keys), result.shape)))
+    return _unpacked(stored(stream(packed(keys), result.shape)))
 
 
 def random_fold_in(result: ShapedArray, keys: Array, data: Array) -> Array:
     counters = spread(lax.convert_element_type(data, np.uint32), result.shape)
-    return _unpacked(once(hashed(spread(packed(keys), result.shape), counters)))
+    return _unpacked(stored(hashed(spread(packed(keys), result.shape), counters)))
 
 
 def packed(keys: Array) -> Array:
