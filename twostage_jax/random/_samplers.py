@@ -1,7 +1,6 @@
 """Distributions, each made from uniforms with 32 random bits."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,11 +10,10 @@ from jax import Array, lax
 
 from twostage_jax._compile.settings import own_settings
 from twostage_jax._errors import SpecError
-from twostage_jax._options import is_number, whole_number
+from twostage_jax._options import is_number
 from twostage_jax.random._bits import in_halves, random_bits
 from twostage_jax.random._elementary import cos, log, sin
-
-Shape = int | Sequence[int]
+from twostage_jax.random._shapes import Shape, checked_shape
 
 _FRACTION = np.uint64(0xFFFFFFFF << 20)  # the leading 32 bits of a float64's fraction
 _ONE_AND_HALF_A_STEP = np.float64(1 + 2.0**-33).view(np.uint64)
@@ -30,7 +28,7 @@ def uniform(key: Array, shape: Shape = (), *, minval: Any = 0.0, maxval: Any = 1
         >>> print(ts.random.uniform(jax.random.key(0), 10_000, maxval=4).mean().round(1))
         2.0
     """
-    shape = _shape(shape, minval, maxval)
+    shape = checked_shape(shape, minval, maxval)
     size = math.prod(shape)
     bits = random_bits(key, -(-size // 2))
     if size and shape and shape[0] % 2 == 0:  # the same values, in rows that XLA can tell apart
@@ -51,7 +49,7 @@ def normal(key: Array, shape: Shape = ()) -> Array:
         >>> print(ts.random.normal(jax.random.key(0), 10_000).std().round(1))
         1.0
     """
-    shape = _shape(shape)
+    shape = checked_shape(shape)
     size = math.prod(shape)
     first, second = uniform(key, (2, -(-size // 2)))
     radius, angle = jnp.sqrt(-2 * log(first)), 2 * math.pi * second
@@ -83,7 +81,7 @@ def bernoulli(key: Array, p: Any = 0.5, shape: Shape | None = None) -> Array:
         [False  True]
     """
     with own_settings():
-        return uniform(key, _shape(np.shape(p) if shape is None else shape, p)) < p
+        return uniform(key, checked_shape(np.shape(p) if shape is None else shape, p)) < p
 
 
 def gamma(key: Array, a: Any, shape: Shape | None = None) -> Array:
@@ -96,7 +94,7 @@ def gamma(key: Array, a: Any, shape: Shape | None = None) -> Array:
         >>> print(ts.random.gamma(jax.random.key(0), 2.5, 10_000).mean().round(1))
         2.5
     """
-    shape = _shape(np.shape(a) if shape is None else shape, a)
+    shape = checked_shape(np.shape(a) if shape is None else shape, a)
     a = jnp.broadcast_to(jnp.asarray(a, float), shape)
     return _by_rejection(key, jnp.where((a > 0) & (a < jnp.inf), a, jnp.nan))
 
@@ -115,7 +113,7 @@ def erlang(key: Array, k: int, shape: Shape = ()) -> Array:
             "for any other, such as a traced one."
         )
     count = int(k)
-    return -log(math.prod(uniform(key, (count + count % 2, *_shape(shape)))[:count]))
+    return -log(math.prod(uniform(key, (count + count % 2, *checked_shape(shape)))[:count]))
 
 
 def _by_rejection(key: Array, a: Array) -> Array:
@@ -133,15 +131,3 @@ def _by_rejection(key: Array, a: Array) -> Array:
 
     initial = (a, jnp.isnan(a), jnp.uint32(0))
     return lax.while_loop(lambda state: ~state[1].all(), attempt, initial)[0]
-
-
-def _shape(shape: Any, *parameters: Any) -> tuple[int, ...]:
-    sizes = shape if isinstance(shape, Sequence) else [shape]
-    shape = tuple(whole_number("Each size in shape", size, least=0) for size in sizes)
-    for found in map(np.shape, parameters):
-        fits = (size in (1, wanted) for size, wanted in zip(found[::-1], shape[::-1], strict=False))
-        if len(found) > len(shape) or not all(fits):
-            raise SpecError(
-                f"A parameter of shape {found} does not fit shape={shape}, so draws would repeat."
-            )
-    return shape
