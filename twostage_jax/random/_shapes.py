@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from twostage_jax._errors import SpecError
+from twostage_jax._errors import SpecError, listing
+from twostage_jax._layout import array_module
 from twostage_jax._options import whole_number
 
 Shape = int | Sequence[int]
@@ -21,3 +22,15 @@ def checked_shape(shape: Any, *parameters: Any) -> tuple[int, ...]:
                 f"A parameter of shape {found} does not fit shape={shape}, so draws would repeat."
             )
     return shape
+
+
+def with_shape(shape: Shape | None, *parameters: Any) -> tuple[Any, ...]:
+    """The parameters as float64, then the shape of the draw: by default their common one."""
+    arrays = [array_module(each).asarray(each, float) for each in parameters]
+    if shape is None:
+        shapes = [array.shape for array in arrays]
+        try:
+            shape = np.broadcast_shapes(*shapes)
+        except ValueError:
+            raise SpecError(f"Parameters of shapes {listing(shapes)} do not broadcast.") from None
+    return *arrays, checked_shape(shape, *arrays)
