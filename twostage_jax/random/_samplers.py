@@ -116,16 +116,24 @@ def erlang(key: Array, k: int, shape: Shape = ()) -> Array:
     return -log(math.prod(uniform(key, (count + count % 2, *checked_shape(shape)))[:count]))
 
 
+def propose_gamma(v: Any, centre: Array) -> tuple[Array, Array]:
+    """From three uniforms, a gamma of mean `centre` + ⅓ over `centre`, and whether to accept it.
+
+    Marsaglia and Tsang (2000), ACM TOMS 26, 363.
+    """
+    z = jnp.sqrt(-2 * log(v[0])) * cos(2 * math.pi * v[1])
+    cube = (1 + z / jnp.sqrt(9 * centre)) ** 3
+    return cube, log(v[2]) < z**2 / 2 + centre * (1 - cube + log(cube))  # not if cube ≤ 0
+
+
 def _by_rejection(key: Array, a: Array) -> Array:
-    """Marsaglia and Tsang (2000), ACM TOMS 26, 363. Each round retries the whole array."""
+    """Each round retries the whole array."""
     centre = jnp.where(a < 1, a + 1, a) - 1 / 3
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         values, settled, rounds = state
         v = uniform(jax.random.fold_in(key, rounds), (4, *a.shape))
-        z = jnp.sqrt(-2 * log(v[0])) * cos(2 * math.pi * v[1])
-        cube = (1 + z / jnp.sqrt(9 * centre)) ** 3
-        accepted = log(v[2]) < z**2 / 2 + centre * (1 - cube + log(cube))  # not if cube ≤ 0
+        cube, accepted = propose_gamma(v, centre)
         value = centre * cube * jnp.where(a < 1, jnp.exp(log(v[3]) / a), 1.0)
         return jnp.where(settled, values, value), settled | accepted, rounds + 1
 
