@@ -1,5 +1,6 @@
 """The random key of each replicate, as two 32-bit words."""
 
+import functools
 import hashlib
 from typing import Any
 
@@ -15,6 +16,8 @@ TRAINING = 2**32 - 1
 # Threefry whatever JAX's default: it has 64 bits of key, and `jax.random.poisson` needs it.
 _GENERATOR = "threefry2x32"
 _BLOCK = 1024
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_PARITY = np.uint32(0x1BD11BDA)
 
 
 def as_keys(words: Any) -> Array:
@@ -33,12 +36,28 @@ def replicate_keys(seed: int, sample: str, large: bool, start: int, stop: int) -
     else:
         hashed = int.from_bytes(hashlib.sha256(sample.encode()).digest()[:4], "big")
         stream = 2**31 + 2 * (hashed % 2**30) + large
-    blocks = [_block_of_keys(seed, stream, first) for first in range(start, stop, _BLOCK)]
-    return np.concatenate(blocks)[: stop - start]
+    numbers = range(start // _BLOCK, -(-stop // _BLOCK))
+    blocks = [_block_of_keys(seed, stream, number) for number in numbers]
+    return np.concatenate(blocks)[start % _BLOCK :][: stop - start]
 
 
-@jax.jit
-def _block_of_keys(seed: Array, stream: Array, start: Array) -> Array:
-    key = jax.random.fold_in(jax.random.key(seed, impl=_GENERATOR), stream)
-    keys = jax.vmap(lambda index: jax.random.fold_in(key, start + index))(np.arange(_BLOCK))
-    return jax.random.key_data(keys)
+@functools.lru_cache(maxsize=256)
+def _block_of_keys(seed: int, stream: int, number: int) -> np.ndarray:
+    """`fold_in(fold_in(key(seed), stream), replicate)`, in NumPy so that nothing compiles."""
+    key = np.array(divmod(int(np.int64(seed)), 2**32), np.uint32)
+    replicates = np.arange(number * _BLOCK, (number + 1) * _BLOCK)
+    return _fold_in(_fold_in(key, np.array([stream]))[0], replicates)
+
+
+def _fold_in(key: np.ndarray, data: np.ndarray) -> np.ndarray:
+    """A key for each number in `data`, by Threefry-2x32 with 20 rounds."""
+    schedule = np.array([*key, key[0] ^ key[1] ^ _PARITY])[:, None]
+    high, low = schedule[0], data.astype(np.uint32) + schedule[1]
+    for done in range(1, 21):
+        places = _ROTATIONS[(done - 1) % 8]
+        high = high + low
+        low = (low << places | low >> 32 - places) ^ high
+        if done % 4 == 0:
+            high += schedule[done // 4 % 3]
+            low += schedule[(done // 4 + 1) % 3] + done // 4
+    return np.stack([high, low], axis=1)
