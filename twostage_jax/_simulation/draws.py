@@ -100,9 +100,11 @@ def changes_by_itself(draw: Draw, cell: Cell, reads: Sequence[str]) -> bool:
     def contents(tables: dict[str, Table], _: Any) -> Any:
         return [(table.columns, table.design.sampling) for table in tables.values()]
 
-    def traced(again: bool) -> str:
+    def traced(again: bool) -> tuple[Any, Any]:
         with _tracing_again(again):
             found = trace_draws([draw], cell, reads, 1, contents)[0]
-        return digest(found.program.key, fingerprint(found.captured))
+        return found.program.key, fingerprint(found.captured)
 
-    return traced(False) != traced(True)
+    # Digests are slower, but overlook the opaque objects that are new in each trace.
+    first, second = traced(False), traced(True)
+    return first != second and digest(*first) != digest(*second)
