@@ -43,10 +43,10 @@ def with_index_check(function: Traced, *args: Any) -> Traced:
 
 
 def _trace_check(function: Callable[..., Any], *args: Any) -> Traced:
-    """checkify numbers its errors anew in each trace, so the key leaves out what is not used."""
+    """checkify numbers its errors anew in each trace, so what is not used is left out."""
     traced = trace(function, *args)[0]
-    key = fingerprint(pruned(traced.program.jaxpr))
-    return replace(traced, program=replace(traced.program, key=key))
+    jaxpr = pruned(traced.program.jaxpr)
+    return replace(traced, program=replace(traced.program, jaxpr=jaxpr, key=fingerprint(jaxpr)))
 
 
 def computes_indices(function: Traced, writes: bool = False) -> bool:

@@ -67,7 +67,10 @@ def _log(x: Array) -> Array:
     return jnp.where((x >= np.finfo(float).tiny) & (x < jnp.inf), result, jnp.nan)
 
 
-_log.defjvps(lambda change, _, x: change / x)  # bits have no derivative
+@_log.defjvp
+def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Bits have no derivative. The rule has a name so that the cache of programs can key on it."""
+    return _log(*primals), tangents[0] / primals[0]
 
 
 @partial(jax.jit, static_argnums=1)
