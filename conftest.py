@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import pytest
 
 os.environ["MPLBACKEND"] = "agg"
+os.environ["TWOSTAGE_CACHE"] = "off"  # subprocesses and notebooks inherit it
 
 
 @pytest.fixture(autouse=True)
