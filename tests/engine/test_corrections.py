@@ -11,6 +11,8 @@ from scipy.linalg import fractional_matrix_power
 import twostage_jax as ts
 from tests.models import PROCOVA, design, logistic, ols, patients, zeros
 from twostage_jax._core import leverage
+from twostage_jax._core.inverse_power import Whole, inverse_power
+from twostage_jax._equations.equations import Equations
 
 CORRECTIONS = ["HC0", "HC1", "HC2", "HC3"]
 WITH_CLUSTERS = {"HC0": "CR0", "HC1": "CR1S", "HC2": "CR2", "HC3": "CR3"}
@@ -93,7 +95,7 @@ def influence_by_definition(function, data, weight, cluster, correction, *parame
     )
     inverse, (n, g, p) = (
         np.linalg.inv(jacobians.sum(0)),
-        (np.sum(weight > 0), member.any(1).sum(), 4),
+        (np.sum(weight > 0), member.any(1).sum(), u.shape[1]),
     )
     k = {"HC2": 0.5, "HC3": 1}.get(correction, 0)
     u = [
@@ -211,3 +213,63 @@ def test_blocks_of_rows_and_passes_over_clusters(monkeypatch):
         left_out = np.linalg.solve(w.T @ w - outer, totals)[:, :, 0]
         fit = ts.m_estimate(ols, zeros, ts.Sample(data, labels), correction="HC3")
         assert_allclose(fit.cov(), left_out.T @ left_out, rtol=1e-9)
+
+
+def with_intercept(obs, b):
+    """Two thin factors, whose product has rank one."""
+    return (obs["y"] - b[0] - obs["w"][1:] @ b[1:]) * obs["w"]
+
+
+def with_variance(obs, b):
+    """Rank two and not symmetric."""
+    error = obs["y"] - obs["w"][:-1] @ b[:-1]
+    return jnp.append(error * obs["w"][:-1], error**2 - b[-1])
+
+
+def wide_table():
+    rng = np.random.default_rng(0)
+    w = design(rng.normal(size=(90, 7)))
+    return {"w": w, "y": w[:, 1] + rng.normal(size=90)}
+
+
+@pytest.mark.parametrize("correction", ["HC2", "HC3"])
+@pytest.mark.parametrize("psi", [with_intercept, with_variance])
+def test_thin_factors_give_the_definition_without_whole_jacobians(psi, correction, monkeypatch):
+    monkeypatch.delattr(Equations, "row_jacobians")
+    data, rng = wide_table(), np.random.default_rng(1)
+    weights, counts = rng.uniform(0.5, 2, 90), rng.integers(1, 3, 90)
+    sample = ts.Sample(data, weights=weights, frequencies=counts)
+    fit = ts.m_estimate(psi, zeros, sample, correction=correction)
+    copies = np.repeat(np.arange(90), counts)
+    repeated, units = (
+        {name: column[copies] for name, column in data.items()},
+        np.arange(len(copies)),
+    )
+    own, _ = influence_by_definition(psi, repeated, weights[copies], units, correction, fit.beta)
+    assert_allclose(fit.cov(), own.T @ own, rtol=1e-9, atol=1e-14)
+    data["w"][:, 3] = np.arange(90) == 17
+    with pytest.raises(ts.SolveError, match="row 17 has leverage 1"):
+        ts.m_estimate(
+            psi, zeros, ts.Sample(data, None, weights, np.ones(90)), correction=correction
+        )
+
+
+def test_derivatives_through_thin_factors_of_rank_two():
+    spec, data = ts.TwoStage(with_variance, lambda o, b, t: t[-1] - b, zeros, 0.0), wide_table()
+
+    @jax.jit
+    @jax.value_and_grad
+    def variance(w):
+        return spec.solve(data | {"w": w}, correction="HC3").cov_est[0, 0]
+
+    step = 1e-6 * np.random.default_rng(1).normal(size=data["w"].shape)
+    change = (variance(data["w"] + step)[0] - variance(data["w"] - step)[0]) / 2
+    assert_allclose(np.sum(variance(data["w"])[1] * step), change, rtol=1e-6)
+
+
+def test_a_leverage_of_rank_two_that_maps_the_probe_to_zero():
+    axes = np.linalg.qr(np.column_stack([np.sin([1.0, 2, 3]), np.eye(3)[:, :2]]))[0]
+    h, v = axes @ np.diag([0, 0.2, 0.5]) @ axes.T, np.array([1.0, -2, 3])
+    with jax.enable_x64(True):
+        found, _ = inverse_power(1.0, Whole(jnp.eye(3), jnp.array([h])), jnp.array([v]))
+    assert_allclose(found[0], np.linalg.solve(np.eye(3) - h, v), rtol=1e-12)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from twostage_jax._compile.analysis import shape_of
 from twostage_jax._compile.bottleneck import find_bottleneck
 from twostage_jax._compile.sums import dot, row_product, row_sum, sum_of_squares
 from twostage_jax._compile.traced import Traced
@@ -97,6 +98,32 @@ class Equations:
     def row_jacobians(self, columns: Any, weight: Array, x: Array, basis: Array) -> Array:
         """The Jacobian in x of each row of a block, times `basis`."""
         return jax.jacfwd(lambda z: self.scores(columns, weight, x + basis @ z))(jnp.zeros(x.size))
+
+    def row_factors(self, x: Array, most: int) -> tuple[int, Callable[[Any, Array], Any]] | None:
+        """A width r, and a function from a block's `(columns, weight)` to factors L and R.
+
+        Each has shape (rows, r, p), and a row's Jacobian in x is LᵀR. The result is None unless the
+        function reads x through r ≤ `most` numbers.
+        """
+        call = self.function.call
+        if (split := find_bottleneck(call.program.jaxpr, _X)) is None:
+            return None
+        rank = sum(math.prod(shape_of(part)) for part in split.inner.outvars) + len(split.bypassing)
+        direct = np.eye(x.size)[list(split.bypassing)]
+
+        def of_row(row: Any) -> tuple[Array, Array]:
+            def before(x: Array) -> list[Array]:
+                return split.parts([*call.captured, *row, x, self.theta])
+
+            def after(parts: list[Array], step: Array) -> Array:
+                moved = x + step @ direct if split.bypassing else x
+                return split.output([*call.captured, *row, moved, self.theta], parts)
+
+            left = jax.tree.leaves(jax.jacfwd(after, (0, 1))(before(x), jnp.zeros(len(direct))))
+            right = [part.reshape(-1, x.size) for part in (*jax.jacrev(before)(x), direct)]
+            return jnp.hstack([part.reshape(x.size, -1) for part in left]).T, jnp.vstack(right)
+
+        return (rank, partial(self._by_row, of_row)) if rank <= most else None
 
     def _per_row(self, one_row: Traced, columns: Any, weight: Array, x: Array) -> Any:
         return self._by_row(lambda row: one_row(row, x, self.theta), columns, weight)
