@@ -34,21 +34,20 @@ class Elementwise:
         return self.faster(*(spread(x, result.shape) for x in args))
 
 
-ELEMENTWISE = {
-    name: Elementwise(name, faster)
-    for name, faster in {
-        "log": logarithms.log,
-        "log1p": logarithms.log1p,
-        "pow": logarithms.power,
-        "erf": error_function.erf,
-        "erfc": error_function.erfc,
-        "erf_inv": error_function.erf_inv,
-        "sin": trigonometry.sin,
-        "cos": trigonometry.cos,
-        "lgamma": gamma_function.lgamma,
-        "digamma": gamma_function.digamma,
-    }.items()
+_FORMS: dict[str, Callable[..., Array]] = {
+    "log": logarithms.log,
+    "log1p": logarithms.log1p,
+    "pow": logarithms.power,
+    "erf": error_function.erf,
+    "erfc": error_function.erfc,
+    "erf_inv": error_function.erf_inv,
+    "sin": trigonometry.sin,
+    "cos": trigonometry.cos,
+    "lgamma": gamma_function.lgamma,
+    "digamma": gamma_function.digamma,
 }
+
+ELEMENTWISE = {name: Elementwise(name, faster) for name, faster in _FORMS.items()}
 """Functions of float64 arrays, by the name of the primitive. They cannot be differentiated."""
 
 _FAST_FROM_0_12 = {"log", "log1p", "erfc", "sin", "cos", "lgamma"}

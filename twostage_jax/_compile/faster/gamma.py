@@ -68,7 +68,7 @@ def _cubes(keys: Array, d: Array) -> Array:
         after = where(v <= 0.0, _NOT_POSITIVE, where(rejected, _REJECTED, cube))
         return outer, inner, where(before < 0.0, after, before)
 
-    start = (keys, keys, lax.full_like(d, _REJECTED))
+    start = (keys, keys, where(lax.is_finite(d), _REJECTED, 1.0))
     return lax.while_loop(lambda state: anywhere(state[2] < 0.0), attempt, start)[2]
 
 

@@ -3,8 +3,8 @@
 XLA's simplifier treats floats as real numbers where constants meet: it turns `(x + 1) - 1` into
 `x`. LLVM may fuse any product with a sum. The substitutes are written to be right either way.
 
-JAX 0.10 gives a kernel of its own to any quotient or exponential that is used more than once, and
-each kernel adds to the compile time. So the substitutes divide only where they use the result once.
+Before JAX 0.12, XLA gives a kernel of its own to a quotient that is used more than once, and each
+kernel adds to the compile time. So the substitutes divide only where they use the result once.
 """
 
 from collections.abc import Callable, Sequence
@@ -26,8 +26,8 @@ def stored(x: Array) -> Array:
     """
     if jax.__version_info__ >= (0, 12):
         return lax.optimization_barrier(x)
-    # JAX 0.10 drops barriers before it fuses, but it stores a quotient that is used twice. XLA
-    # cannot see that the divisor is 1. LLVM can, so no division is run.
+    # Earlier releases drop barriers before they fuse, but store a quotient that is used twice.
+    # XLA cannot see that the divisor is 1. LLVM can, so no division is run.
     quotient = lax.div(x, _with_hidden_zero(x, np.ones((), x.dtype)))
     return _with_hidden_zero(lax.add(quotient, quotient), quotient)
 

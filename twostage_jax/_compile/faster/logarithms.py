@@ -65,7 +65,7 @@ def power(x: Array, y: Array) -> Array:
 
 
 def normal_power(x: Array, y: Array) -> Array:
-    """xʸ where `x` is positive, finite and not subnormal. Beyond exp(±708) it is 0 or infinity.
+    """xʸ where `x` is positive, finite and not subnormal. Out of that range it is 0 or infinity.
 
     The error before the last rounding is far below one ulp, so a power such as 10² is exact.
     """
@@ -73,7 +73,7 @@ def normal_power(x: Array, y: Array) -> Array:
     short = leading(y, 26)
     result = _long_exp(short * high, (y - short) * high + y * low)
     rough = y * high
-    return where(lax.abs(rough) > 708.0, where(rough > 0.0, np.inf, 0.0), result)
+    return where(rough < -708.396, 0.0, where(rough > 709.782, np.inf, result))
 
 
 def _split(x: Array) -> tuple[Array, Array]:
@@ -121,7 +121,7 @@ def _long_log(x: Array) -> tuple[Array, Array]:
 
 
 def _long_exp(high: Array, low: Array) -> Array:
-    """exp(high + low), for a small `low` and a sum within ±708."""
+    """exp(high + low), for a small `low` and a result that is finite and not subnormal."""
     k = lax.floor(high * (1 / math.log(2)) + 0.5)
     high, low = high - k * _LOG_2, low - k * _LOG_2_REST
     # With r a multiple of 2⁻²⁵, 1 + r + r²/2 is exact.

@@ -32,7 +32,7 @@ def poisson(result: ShapedArray, keys: Array, lam: Array) -> Array:
     small = _knuth(own, where(lam < 10, lam, np.float32(0))).astype(result.dtype)
 
     def with_large() -> Array:
-        counts = _rejection(own, where(large, lam, np.float32(1e5)))
+        counts = _rejection(own, lam, large)
         return where(large, counts.astype(result.dtype), small)
 
     counts = lax.cond(anywhere(large), with_large, lambda: small)
@@ -50,7 +50,13 @@ def _knuth(keys: Array, lam: Array) -> Array:
     return lax.while_loop(lambda state: anywhere(state[2] > -lam), multiply, start)[1]
 
 
-def _rejection(keys: Array, lam: Array) -> Array:
+def _rejection(keys: Array, lam: Array, needed: Array) -> Array:
+    """Counts where they are `needed`. A count of −∞ is one that is not yet accepted.
+
+    Before 0.12, JAX attempts all of a key's counts until each has been accepted, and keeps the
+    last acceptance. So the counts that are not needed matter too, and take JAX's mean of 10⁵.
+    """
+    lam = where(needed, lam, np.float32(1e5))
     log_lam = lax.log(lam)
     b = 0.931 + 2.53 * lax.sqrt(lam)
     a = -0.059 + 0.02483 * b
@@ -69,18 +75,20 @@ def _rejection(keys: Array, lam: Array) -> Array:
         rejected = (k < 0) | ((margin < 0.013) & (v > margin))
         accepted = ((margin >= 0.07) & (v <= v_r)) | (~rejected & (s <= t))
         open_ = before == -np.inf
-        if not _FROM_0_12:  # a later acceptance replaces an earlier one, until a key's last
+        if not _FROM_0_12:
             open_ = spread(lax.reduce_or(open_, [1]), lam.shape)
         return new[:, 0], where(accepted & open_, k, before)
 
-    start = (keys, lax.full_like(lam, -np.inf))
-    return lax.while_loop(lambda state: anywhere(state[1] == -np.inf), attempt, start)[1]
+    start = lax.full_like(lam, -np.inf)
+    if _FROM_0_12:
+        start = where(needed, start, np.float32(0))
+    return lax.while_loop(lambda state: anywhere(state[1] == -np.inf), attempt, (keys, start))[1]
 
 
 def _log_factorial(k: Array) -> Array:
     """`lax.lgamma(k + 1)` for k ≥ 0, to the last bit, since its rounding decides acceptances.
 
-    JAX 0.10 takes these steps, and also a sine for negative k, which is not vectorised.
+    Before 0.12, JAX takes these steps, and also a sine for negative k, which is not vectorised.
     """
     if _FROM_0_12:
         return lax.lgamma(k + 1)

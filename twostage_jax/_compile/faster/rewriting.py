@@ -4,7 +4,7 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
 
 from twostage_jax._compile.faster.primitive import substitute_p
 from twostage_jax._compile.faster.rules import samplers_apply, substitute_for
@@ -41,16 +41,18 @@ def _faster(value: Any) -> Any:
 
 def _changed(jaxpr: Any) -> Any:
     if isinstance(jaxpr, Jaxpr):
-        eqns = [*map(_faster_equation, jaxpr.eqns)]
+        read = [*jaxpr.outvars, *(var for eqn in jaxpr.eqns for var in eqn.invars)]
+        used = {var for var in read if isinstance(var, Var)}
+        eqns = [_faster_equation(eqn, used) for eqn in jaxpr.eqns]
         return None if _same(eqns, jaxpr.eqns) else jaxpr.replace(eqns=eqns)
     inner = _faster(jaxpr.jaxpr)
     return None if inner is jaxpr.jaxpr else jaxpr.replace(jaxpr=inner)
 
 
-def _faster_equation(eqn: JaxprEqn) -> JaxprEqn:
-    if function := substitute_for(eqn):
-        params = {"function": function, "result": eqn.outvars[0].aval}
-        return eqn.replace(primitive=substitute_p, params=params)
+def _faster_equation(eqn: JaxprEqn, used: set[Var]) -> JaxprEqn:
+    if used.isdisjoint(eqn.outvars[:-1]) and (function := substitute_for(eqn)):
+        params = {"function": function, "result": eqn.outvars[-1].aval}
+        return eqn.replace(primitive=substitute_p, params=params, outvars=eqn.outvars[-1:])
     if eqn.primitive.name not in _ENTERED:
         return eqn
     params = {name: _faster(value) for name, value in eqn.params.items()}

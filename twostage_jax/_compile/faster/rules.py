@@ -1,5 +1,6 @@
 """Which equations have a substitute. Whatever is not known to be equivalent is left to JAX."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -9,14 +10,15 @@ import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn, Literal
 
-from twostage_jax._compile.faster import gamma, poisson, threefry
+from twostage_jax._compile.analysis import pruned
+from twostage_jax._compile.faster import gamma, poisson, sorting, threefry
 from twostage_jax._compile.faster.elementwise import ELEMENTWISE, SLOW
 from twostage_jax._compile.traced import fingerprint
 
 SAME_BITS = (0, 10) <= jax.__version_info__ < (0, 13)
 """True if the installed JAX is known to make bits as `threefry` does."""
 
-SAME_SAMPLERS = jax.__version__ in ("0.10.1", "0.12.1")
+SAME_SAMPLERS = jax.__version__ in ("0.10.0", "0.10.1", "0.11.2", "0.12.1")
 """True if `gamma` and `poisson` have been tested against the installed JAX, which may change a
 sampler in any release."""
 
@@ -40,10 +42,12 @@ def samplers_apply() -> bool:
 
 
 def substitute_for(eqn: JaxprEqn) -> Callable[..., Array] | None:
-    """The function that `substitute_p` should call in place of this equation, if there is one."""
+    """The function that `substitute_p` should call for this equation's last result, if any."""
     name = eqn.primitive.name
     if name == "jit":
         return poisson.poisson if _is_poisson(eqn) else None
+    if name == "sort":
+        return sorting.sorted_by if _is_shuffle(eqn) else None
     if name in SLOW:
         return ELEMENTWISE[name].lowered if _is_plain(eqn) and _is_slow(eqn) else None
     if name not in (*_BITS, "random_gamma", "random_poisson"):
@@ -60,18 +64,17 @@ def substitute_for(eqn: JaxprEqn) -> Callable[..., Array] | None:
 
 
 def _result(eqn: JaxprEqn) -> Any:
-    return eqn.outvars[0].aval
+    return eqn.outvars[-1].aval
 
 
 def _is_plain(eqn: JaxprEqn) -> bool:
-    """True if it has one result, of a fixed size and on no mesh, and asks for nothing special."""
+    """True if it asks for nothing special, and its result has a fixed size and is on no mesh."""
     options = {k: v for k, v in eqn.params.items() if k not in _UNDERSTOOD and v is not None}
-    return options in ({}, {"num_streams": 1}) and _has_plain_result(eqn)
+    return options in ({}, {"num_streams": 1}) and len(eqn.outvars) == 1 and _has_plain_result(eqn)
 
 
 def _has_plain_result(eqn: JaxprEqn) -> bool:
-    if len(eqn.outvars) != 1 or not hasattr(result := _result(eqn), "sharding"):
-        return False
+    result = _result(eqn)
     fixed = all(isinstance(length, int) for length in result.shape)
     return fixed and 0 < math.prod(result.shape) < 2**32 and result.sharding.mesh.empty
 
@@ -81,15 +84,30 @@ def _is_slow(eqn: JaxprEqn) -> bool:
         return False
     # XLA turns some constant powers into products, and whole powers often have negative bases.
     last = eqn.invars[-1]
-    constant_power = eqn.primitive.name == "pow" and isinstance(last, Literal)
-    return not (constant_power and np.all(np.isin(last.val, np.arange(-8, 9))))
+    if eqn.primitive.name == "pow" and isinstance(last, Literal):
+        return not np.all(np.isin(last.val, np.arange(-8, 9)))
+    return True
+
+
+def _is_shuffle(eqn: JaxprEqn) -> bool:
+    """True if it sorts an array's last axis by uint32 ranks, which is slow before JAX 0.12."""
+    if len(eqn.invars) != 2 or jax.__version_info__ >= (0, 12):
+        return False
+    ranks: Any = eqn.invars[0].aval
+    usual = {"dimension": ranks.ndim - 1, "is_stable": True, "num_keys": 1}
+    return ranks.dtype == np.uint32 and eqn.params == usual and _has_plain_result(eqn)
 
 
 def _has_usual_key(eqn: JaxprEqn) -> bool:
     with eqn.ctx.manager:
         partitionable = getattr(jax.config, "jax_threefry_partitionable", False)
     dtype = getattr(eqn.invars[0].aval, "dtype", None)
-    return SAME_BITS and partitionable and dtype == jax.random.key_dtype("threefry2x32")
+    return SAME_BITS and partitionable and dtype == _threefry_dtype()
+
+
+@functools.cache
+def _threefry_dtype() -> Any:
+    return jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32")).dtype
 
 
 def _has_wide_counts(eqn: JaxprEqn) -> bool:
@@ -97,15 +115,20 @@ def _has_wide_counts(eqn: JaxprEqn) -> bool:
 
 
 def _is_poisson(eqn: JaxprEqn) -> bool:
-    """True if it calls the very function that JAX 0.10 traces for `jax.random.poisson`."""
-    if eqn.params["name"] != "_poisson" or len(eqn.invars) != 2 or jax.__version_info__ >= (0, 11):
+    """True if it calls the very function of `jax.random.poisson`, a primitive from JAX 0.12."""
+    if eqn.params["name"] != "_poisson" or jax.__version_info__ >= (0, 12):
         return False
-    if not (samplers_apply() and _has_plain_result(eqn) and _has_usual_key(eqn)):
+    if (len(eqn.invars), len(eqn.outvars)) != (2, 1):
         return False
-    key, lam = (jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in eqn.invars)
+    if not (samplers_apply() and _has_usual_key(eqn) and _has_plain_result(eqn)):
+        return False
+    avals: list[Any] = [var.aval for var in eqn.invars]
+    key, lam = (jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals)
     if key.shape or lam.dtype != np.float32 or not _has_wide_counts(eqn):
         return False
     with eqn.ctx.manager:
-        own = jax.make_jaxpr(lambda *a: jax.random.poisson(*a, dtype=_result(eqn).dtype))(key, lam)
+        own = jax.make_jaxpr(functools.partial(jax.random.poisson, dtype=_result(eqn).dtype))(
+            key, lam
+        )
     theirs, ours = eqn.params["jaxpr"], own.eqns[-1].params["jaxpr"]
-    return theirs is ours or fingerprint(theirs) == fingerprint(ours)
+    return theirs is ours or fingerprint(pruned(theirs.jaxpr)) == fingerprint(pruned(ours.jaxpr))
