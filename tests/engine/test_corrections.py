@@ -273,3 +273,14 @@ def test_a_leverage_of_rank_two_that_maps_the_probe_to_zero():
     with jax.enable_x64(True):
         found, _ = inverse_power(1.0, Whole(jnp.eye(3), jnp.array([h])), jnp.array([v]))
     assert_allclose(found[0], np.linalg.solve(np.eye(3) - h, v), rtol=1e-12)
+
+
+@pytest.mark.parametrize("origin", [0, 2e4], ids=["identity basis", "fitted basis"])
+def test_a_factor_of_many_levels(origin):
+    rng = np.random.default_rng(0)
+    w, y = np.column_stack([np.eye(70)[np.arange(350) % 70], rng.normal(size=350)]), rng.random(350)
+    inverse = np.linalg.pinv(w)
+    left_out = inverse[-1] * (y - w @ inverse @ y) / (1 - np.diag(w @ inverse))
+    w[:, -1] += origin
+    fit = ts.m_estimate(ols, zeros, {"w": w, "y": y}, correction="HC3")
+    assert_allclose(np.asarray(fit.se())[-1], np.linalg.norm(left_out), rtol=1e-8)
