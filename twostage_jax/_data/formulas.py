@@ -1,7 +1,9 @@
 """Formulas, parsed and checked."""
 
+import gc
 import re
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -97,7 +99,8 @@ def parse_terms(formula: Any, option: str, available: Collection[Hashable]) -> S
 
 def column_terms(names: Sequence[Any], option: str) -> Side:
     """A constant and a term for each column. The names are looked up, never parsed or run."""
-    from twostage_jax._data.parsing import of_columns
+    with _collector_paused():
+        from twostage_jax._data.parsing import of_columns
 
     if not all(isinstance(name, str) for name in names):
         raise SpecError(f"{option}= must list the names of columns, as text, not {names!r}.")
@@ -130,7 +133,8 @@ def refuse_nonlinear(side: Side, predicted: Collection[str], option: str) -> Non
 
 
 def _read(formula: Any, form: str, available: Collection[Hashable], has_left: bool) -> Any:
-    from twostage_jax._data.parsing import read
+    with _collector_paused():
+        from twostage_jax._data.parsing import read
 
     if not isinstance(formula, str):
         raise SpecError(f"{form}, not {type(formula).__name__}.")
@@ -158,3 +162,15 @@ def absent_from(others: Sequence[str], terms: Sequence[str]) -> list[str]:
     """The terms that are not among the `others` in any spelling."""
     plain = {*map(plain_term, others)}
     return [term for term in terms if plain_term(term) not in plain]
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Loading formulaic would set off a full collection, which takes as long again."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
