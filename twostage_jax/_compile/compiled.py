@@ -14,7 +14,7 @@ from jax.stages import Compiled, Lowered
 
 from twostage_jax._compile.cache.environment import core_settings
 from twostage_jax._compile.cache.executables import executable
-from twostage_jax._compile.settings import own_settings
+from twostage_jax._compile.settings import collector_paused, own_settings
 from twostage_jax._compile.tuning import Tuning, compiler_options
 
 CAPACITY = 40
@@ -87,6 +87,7 @@ class _Program:
     def executable(self, leaves: Sequence[Any]) -> Compiled:
         """The first thread to ask compiles or loads it, and the others wait."""
 
+        @collector_paused()
         def lower(keep_unused: bool) -> Lowered:
             return self._jit(keep_unused=keep_unused).lower(*leaves)
 

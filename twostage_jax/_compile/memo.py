@@ -82,11 +82,16 @@ def _read_by(function: FunctionType) -> tuple[Any, ...]:
         raise _Opaque from None
     if function.__globals__.get("__package__") in _FIXED_GLOBALS:
         return function.__defaults__, function.__kwdefaults__, cells
-    scope, names = function.__globals__, dict.fromkeys(_names(function.__code__))
+    scope, names = function.__globals__, dict.fromkeys(_all_names(function.__code__))
     if not _READS_ELSEWHERE.isdisjoint(names):
         raise _Opaque
     used = {name: scope[name] for name in names if name in scope}
     return function.__defaults__, function.__kwdefaults__, vars(function), cells, used
+
+
+@functools.lru_cache(maxsize=256)
+def _all_names(code: CodeType) -> tuple[str, ...]:
+    return tuple(_names(code))
 
 
 def _names(code: CodeType) -> Iterator[str]:

@@ -1,5 +1,6 @@
-"""The JAX settings that the package's own code is written for."""
+"""The settings of JAX and of Python that the package's own code is written for."""
 
+import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -19,3 +20,18 @@ def own_settings() -> Iterator[None]:
         jax.numpy_dtype_promotion("standard"),
     ):
         yield
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Put off garbage collection while many lasting objects are made, as in tracing or importing.
+
+    They would set off full collections, which find nothing and add a fifth to the time.
+    """
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()

@@ -10,6 +10,8 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
+from twostage_jax._compile.settings import collector_paused
+
 
 class Interned:
     """One object for all equal values, because a fingerprint is slow to hash and to compare."""
@@ -52,6 +54,7 @@ class Traced:
         return jax.tree.unflatten(self.program.out_tree, flat)
 
 
+@collector_paused()
 def trace(function: Callable[..., Any], *args: Any) -> tuple[Traced, Any]:
     """Trace `function` afresh on the shapes of `args`; also return the shapes of its output."""
     # The lambda is new each time, which bypasses JAX's own cache of traces.

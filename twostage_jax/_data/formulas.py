@@ -1,12 +1,11 @@
 """Formulas, parsed and checked."""
 
-import gc
 import re
-from collections.abc import Collection, Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+from twostage_jax._compile.settings import collector_paused
 from twostage_jax._data.expressions import Expression
 from twostage_jax._data.operators import Doubt
 from twostage_jax._errors import SpecError, listing
@@ -99,7 +98,7 @@ def parse_terms(formula: Any, option: str, available: Collection[Hashable]) -> S
 
 def column_terms(names: Sequence[Any], option: str) -> Side:
     """A constant and a term for each column. The names are looked up, never parsed or run."""
-    with _collector_paused():
+    with collector_paused():
         from twostage_jax._data.parsing import of_columns
 
     if not all(isinstance(name, str) for name in names):
@@ -133,7 +132,7 @@ def refuse_nonlinear(side: Side, predicted: Collection[str], option: str) -> Non
 
 
 def _read(formula: Any, form: str, available: Collection[Hashable], has_left: bool) -> Any:
-    with _collector_paused():
+    with collector_paused():
         from twostage_jax._data.parsing import read
 
     if not isinstance(formula, str):
@@ -162,15 +161,3 @@ def absent_from(others: Sequence[str], terms: Sequence[str]) -> list[str]:
     """The terms that are not among the `others` in any spelling."""
     plain = {*map(plain_term, others)}
     return [term for term in terms if plain_term(term) not in plain]
-
-
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Loading formulaic would set off a full collection, which takes as long again."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
