@@ -1,11 +1,12 @@
 """What a jaxpr shows about a function without running it."""
 
 import math
-from collections.abc import Container, Iterator, Sequence
+import operator
+from collections.abc import Callable, Collection, Container, Iterator, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
 
 CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
@@ -41,6 +42,34 @@ def rewired(jaxpr: Jaxpr, inputs: Any, eqns: Sequence[JaxprEqn], outputs: Any) -
     """Part of a jaxpr, as a function of its own."""
     unnamed = jaxpr.debug_info.with_unknown_names()
     return jaxpr.replace(invars=inputs, eqns=eqns, outvars=outputs, debug_info=unnamed)
+
+
+def with_inner_jaxprs(eqn: JaxprEqn, change: Callable[[Jaxpr], Jaxpr]) -> JaxprEqn:
+    """The equation with each function that it runs changed, unless it has its own derivative.
+
+    It is the same object if `change` returns each of them as it is.
+    """
+
+    def changed(value: Any) -> Any:
+        if isinstance(value, Jaxpr):
+            return change(value)
+        if isinstance(value, ClosedJaxpr):
+            inner = change(value.jaxpr)
+            return value if inner is value.jaxpr else value.replace(jaxpr=inner)
+        if type(value) is tuple:
+            items = tuple(map(changed, value))
+            return value if are_same(items, value) else items
+        return value
+
+    if eqn.primitive.name.startswith("custom_"):
+        return eqn
+    params = {name: changed(value) for name, value in eqn.params.items()}
+    return eqn if are_same(params.values(), eqn.params.values()) else eqn.replace(params=params)
+
+
+def are_same(first: Collection[Any], second: Collection[Any]) -> bool:
+    """Whether they hold the very same objects."""
+    return len(first) == len(second) and all(map(operator.is_, first, second))
 
 
 def is_among(var: object, variables: Container[object]) -> bool:

@@ -6,11 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax.extend.core import Jaxpr, JaxprEqn
 from jax.extend.core.primitives import copy_p
 
-from twostage_jax._compile.analysis import is_among, nested_equations, pruned
+from twostage_jax._compile.analysis import are_same, nested_equations, pruned, with_inner_jaxprs
 from twostage_jax._compile.settings import own_settings
+from twostage_jax._compile.steps import steps_of
 from twostage_jax._compile.traced import Traced, trace
 
 _CONTINUOUS = frozenset(
@@ -19,7 +20,7 @@ _CONTINUOUS = frozenset(
     neg one_minus_square pow rsqrt sqrt square sub
     acos acosh asin asinh atan atanh cos cosh sin sinh tan tanh
     bessel_i0e bessel_i1e digamma erf erf_inv erfc igamma igammac lgamma polygamma
-    regularized_incomplete_beta zeta
+    regularized_incomplete_beta smooth zeta
     cumlogsumexp cummax cummin cumprod cumsum reduce_max reduce_min reduce_prod reduce_sum
     cholesky conv_general_dilated dot_general triangular_solve
     broadcast_in_dim concatenate convert_element_type copy dynamic_slice dynamic_update_slice gather
@@ -32,11 +33,11 @@ _CONTINUOUS = frozenset(
 
 def may_jump(jaxpr: Jaxpr, varying: Sequence[bool]) -> bool:
     """False only if all that is done to the varying inputs is known to be continuous in them."""
-    tainted = {var for var, varies in zip(jaxpr.invars, varying, strict=True) if varies}
-    for eqn in jaxpr.eqns:
-        if any(is_among(var, tainted) for var in eqn.invars):
-            tainted.update(eqn.outvars)
-            if not all(map(_is_continuous, nested_equations([eqn]))):
+    tainted: set[Any] = {position for position, varies in enumerate(varying) if varies}
+    for step in steps_of(jaxpr)[0]:
+        if not tainted.isdisjoint(step.inputs):
+            tainted.update(step.outputs)
+            if not all(map(_is_continuous, nested_equations([step.eqn]))):
                 return True
     return False
 
@@ -63,31 +64,15 @@ def with_every_derivative(function: Traced, *args: Any) -> Traced:
     return trace(changed, *args)[0]
 
 
-def _without_stops(value: Any) -> Any:
-    """A jaxpr, or a parameter that may hold some. It is the same object if nothing changes."""
-    if isinstance(value, Jaxpr):
-        eqns = [*map(_equation_without_stops, value.eqns)]
-        return value if _same(eqns, value.eqns) else value.replace(eqns=eqns)
-    if isinstance(value, ClosedJaxpr):
-        inner = _without_stops(value.jaxpr)
-        return value if inner is value.jaxpr else value.replace(jaxpr=inner)
-    if type(value) is tuple:
-        items = tuple(map(_without_stops, value))
-        return value if _same(items, value) else items
-    return value
-
-
-def _equation_without_stops(eqn: JaxprEqn) -> JaxprEqn:
-    if eqn.primitive.name == "stop_gradient":
-        return eqn.replace(primitive=copy_p)
-    if eqn.primitive.name.startswith("custom_"):  # its own rule gives the derivative
-        return eqn
-    params = {name: _without_stops(value) for name, value in eqn.params.items()}
-    return eqn if _same(params.values(), eqn.params.values()) else eqn.replace(params=params)
-
-
-def _same(first: Any, second: Any) -> bool:
-    return all(a is b for a, b in zip(first, second, strict=True))
+def _without_stops(jaxpr: Jaxpr) -> Jaxpr:
+    """It is the same object if nothing changes."""
+    eqns = [
+        eqn.replace(primitive=copy_p)
+        if eqn.primitive.name == "stop_gradient"
+        else with_inner_jaxprs(eqn, _without_stops)
+        for eqn in jaxpr.eqns
+    ]
+    return jaxpr if are_same(eqns, jaxpr.eqns) else jaxpr.replace(eqns=eqns)
 
 
 def _is_continuous(eqn: JaxprEqn) -> bool:

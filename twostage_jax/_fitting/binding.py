@@ -1,6 +1,7 @@
 """Bind one stage's function and start to a table."""
 
 from collections.abc import Callable, Collection, Hashable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -9,13 +10,14 @@ import numpy as np
 
 from twostage_jax._compile.analysis import used_inputs, uses_refs
 from twostage_jax._compile.derivatives import is_reverse_only, with_every_derivative
+from twostage_jax._compile.smooth import recognised, recognising
 from twostage_jax._compile.traced import trace
 from twostage_jax._core.stage import Bound
 from twostage_jax._data.table import Table
 from twostage_jax._equations.row_function import RowFunction
 from twostage_jax._errors import SpecError
 from twostage_jax._explain import REVERSE_ONLY, check_indices, explained
-from twostage_jax._fitting.loss import LossGradient
+from twostage_jax._fitting.loss import LossGradient, from_loss
 from twostage_jax._fitting.reading import reading
 from twostage_jax._layout import Labels, Layout, Role, flatten
 
@@ -77,6 +79,10 @@ def _row_function(
 ) -> tuple[RowFunction, tuple[int, ...]]:
     reader = f"{role.stage}: {role.function}"
     ends = np.cumsum([0, *(len(each.labels) for each in inputs)]).tolist()
+    # A loss is searched before it is differentiated, which would scatter its pieces.
+    recognisable = (
+        from_loss(recognising(function.loss)) if isinstance(function, LossGradient) else function
+    )
 
     def of_row(row: Sequence[Any], x: Any, plugged: Any) -> tuple[Any, Any]:
         if order is not None:  # by slices, which the search for a bottleneck can see through
@@ -89,7 +95,7 @@ def _row_function(
                 return function(obs, own, **dict(zip(role.inputs, earlier, strict=True)))
             return function(obs, own, *earlier)
 
-        scores = reading(table, pending, reader, lambda obs: call(function, obs), obs)
+        scores = reading(table, pending, reader, lambda obs: call(recognisable, obs), obs)
         flat = _flat_scores(scores, role, x.size, table.noun)
         return flat, call(function.loss, obs) if isinstance(function, LossGradient) else None
 
@@ -111,6 +117,9 @@ def _row_function(
                 "solver. Use x.at[i].set(value) on an ordinary array."
             )
         whole = with_every_derivative(whole, row, x, plugged)
+        whole = replace(
+            whole, program=replace(whole.program, jaxpr=recognised(whole.program.jaxpr))
+        )
         reads = used_inputs(whole.program.jaxpr)[len(whole.captured) :]
         used = tuple(index for index in range(len(row)) if reads[index])
 

@@ -8,7 +8,7 @@ iteration). Their coefficients are positive, so nothing cancels.
 import numpy as np
 from jax import Array, lax
 
-from twostage_jax._compile.faster.kernels import stored, polynomial, signed_like, where
+from twostage_jax._compile.faster.kernels import polynomial, signed_like, stored, where
 from twostage_jax._compile.faster.logarithms import normal_log
 
 # erf(x) / x in x², for |x| ≤ 0.75.
@@ -64,6 +64,11 @@ def _tail(size: Array) -> Array:
     x = where(lax.gt(size, 27.0), 27.0, size)
     above = lax.mul(lax.exp(lax.neg(lax.mul(x, x))), polynomial(x, _TAIL_ABOVE))
     return stored(lax.div(above, polynomial(x, _TAIL_BELOW)))
+
+
+def scaled_tail(x: Array) -> tuple[Array, Array]:
+    """The numerator and denominator of erfc(x) exp(x²). Beyond 27, the error is below 3e-13."""
+    return polynomial(x, _TAIL_ABOVE), polynomial(x, _TAIL_BELOW)
 
 
 def erf_inv(x: Array) -> Array:

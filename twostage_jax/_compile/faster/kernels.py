@@ -28,11 +28,11 @@ def stored(x: Array) -> Array:
         return lax.optimization_barrier(x)
     # Earlier releases drop barriers before they fuse, but store a quotient that is used twice.
     # XLA cannot see that the divisor is 1. LLVM can, so no division is run.
-    quotient = lax.div(x, _with_hidden_zero(x, np.ones((), x.dtype)))
-    return _with_hidden_zero(lax.add(quotient, quotient), quotient)
+    quotient = lax.div(x, with_hidden_zero(x, np.ones((), x.dtype)))
+    return with_hidden_zero(lax.add(quotient, quotient), quotient)
 
 
-def _with_hidden_zero(source: Array, value: Any) -> Array:
+def with_hidden_zero(source: Array, value: Any) -> Array:
     """`value`, in a form that XLA takes to depend on `source`."""
     unsigned = np.dtype(f"uint{8 * source.dtype.itemsize}").type
     lowest = lax.bitwise_and(lax.bitcast_convert_type(source, unsigned), unsigned(1))

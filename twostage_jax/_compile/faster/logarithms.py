@@ -9,9 +9,9 @@ from twostage_jax._compile.faster.kernels import (
     TINY,
     from_bits,
     leading,
-    stored,
     patched,
     polynomial,
+    stored,
     to_bits,
     where,
 )

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jax.core import ShapedArray
 
-from twostage_jax._compile.faster.kernels import anywhere, stored, spread, where
-from twostage_jax._compile.faster.threefry import hashed, packed, stream, uniform
+from twostage_jax._compile.faster.kernels import anywhere, spread, stored, where
+from twostage_jax._compile.faster.threefry import packed, stream, uniform
 
 _FROM_0_12 = jax.__version_info__ >= (0, 12)
 

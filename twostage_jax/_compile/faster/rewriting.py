@@ -6,6 +6,7 @@ from weakref import WeakKeyDictionary
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
 
+from twostage_jax._compile.analysis import are_same
 from twostage_jax._compile.faster.primitive import substitute_p
 from twostage_jax._compile.faster.rules import samplers_apply, substitute_for
 
@@ -30,7 +31,7 @@ def _faster(value: Any) -> Any:
     """A jaxpr, or a parameter that may hold some. It is the same object if nothing changes."""
     if type(value) is tuple:
         items = tuple(map(_faster, value))
-        return value if _same(items, value) else items
+        return value if are_same(items, value) else items
     if not isinstance(value, Jaxpr | ClosedJaxpr):
         return value
     known, setting = _rewritten.setdefault(value, {}), samplers_apply()
@@ -44,7 +45,7 @@ def _changed(jaxpr: Any) -> Any:
         read = [*jaxpr.outvars, *(var for eqn in jaxpr.eqns for var in eqn.invars)]
         used = {var for var in read if isinstance(var, Var)}
         eqns = [_faster_equation(eqn, used) for eqn in jaxpr.eqns]
-        return None if _same(eqns, jaxpr.eqns) else jaxpr.replace(eqns=eqns)
+        return None if are_same(eqns, jaxpr.eqns) else jaxpr.replace(eqns=eqns)
     inner = _faster(jaxpr.jaxpr)
     return None if inner is jaxpr.jaxpr else jaxpr.replace(jaxpr=inner)
 
@@ -56,8 +57,4 @@ def _faster_equation(eqn: JaxprEqn, used: set[Var]) -> JaxprEqn:
     if eqn.primitive.name not in _ENTERED:
         return eqn
     params = {name: _faster(value) for name, value in eqn.params.items()}
-    return eqn if _same(params.values(), eqn.params.values()) else eqn.replace(params=params)
-
-
-def _same(first: Any, second: Any) -> bool:
-    return all(a is b for a, b in zip(first, second, strict=True))
+    return eqn if are_same(params.values(), eqn.params.values()) else eqn.replace(params=params)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.core import ShapedArray
 
-from twostage_jax._compile.faster.kernels import stored, spread
+from twostage_jax._compile.faster.kernels import spread, stored
 
 # Threefry-2x32 with 20 rounds: Salmon, Moraes, Dror and Shaw (2011), SC '11.
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
