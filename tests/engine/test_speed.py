@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import twostage_jax as ts
 from tests.models import IPW, PROCOVA, patients
+from twostage_jax._compile import compiled
 from twostage_jax._compile.bottleneck import find_bottleneck
 from twostage_jax._compile.traced import trace
 from twostage_jax._equations.equations import Equations
@@ -69,6 +70,7 @@ def test_an_ordinary_fit_needs_only_the_quick_solver_and_equals_the_full_one(
     spec, samples, compiles
 ):
     samples = [{name: values[:117] for name, values in sample.items()} for sample in samples]
+    compiled._jitted.cache_clear()
     fit = spec.fit(*samples)
     assert compiles.count("jit(_with_covariances)") == 1
     full = spec.solve(*samples)
@@ -88,8 +90,9 @@ def test_whole_steps_do_not_find_a_stacks_other_root(mean):
 
 def test_a_fit_copies_a_shared_table_once_even_with_a_mask():
     rng = np.random.default_rng(0)
-    data = {"w": rng.normal(size=(100_000, 20)), "y": rng.normal(size=100_000)}
-    data["a"] = rows = rng.random(100_000) < 0.5
+    n = 2**17  # it leaves no spare rows, which tracemalloc would count though they are untouched
+    data = {"w": rng.normal(size=(n, 20)), "y": rng.normal(size=n)}
+    data["a"] = rows = rng.random(n) < 0.5
     ts.specs.procova().fit(data, first_rows=rows)
     tracemalloc.start()
     fit = ts.specs.procova().fit(data, first_rows=rows)

@@ -7,6 +7,7 @@ import jax
 from jax.extend.core import Jaxpr
 
 from twostage_jax._compile.analysis import nested_equations
+from twostage_jax._compile.sums import SIDE_IN_LANES
 
 CHUNK_ON_CPU = 8
 _LAPACK = frozenset({"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "svd", "triangular_solve"})
@@ -60,8 +61,29 @@ def chunk_size(numbers: int, most_on_cpu: int = CHUNK_ON_CPU) -> int:
 
 
 def slot_count(chunk: int, width: int) -> int:
-    """How many chunks one call of a program takes, if a replicate has `width` inputs or results."""
+    """How many chunks one batch holds, if a replicate has `width` inputs or results."""
     return power_of_two(scaled_for_device(2**17) // (chunk * width), max(1024 // chunk, 16))
+
+
+def capacity_for(rows: int, least: int) -> int:
+    """The length of arrays that hold `rows`. Lengths are few, so that programs are too.
+
+    On a CPU the spare rows are skipped, and cost only memory, so the steps between lengths shrink
+    as that begins to matter. An accelerator visits every row, so its steps are small.
+    """
+    if device_memory() is None:
+        for length in (least * factor for factor in (1, 8, 16, 32, 64)):
+            if rows <= length:
+                return length
+    step = max(power_of_two(rows, rows) // 4, 64)
+    return -(-rows // step) * step
+
+
+def block_for(capacity: int, parameters: int, narrow: int) -> int:
+    """The most rows in one step of a pass: `narrow` on a CPU, unless a matrix kernel needs more."""
+    if device_memory() is not None:
+        return capacity
+    return min(narrow if parameters <= SIDE_IN_LANES else 1024, capacity)
 
 
 def scaled_for_device(on_a_core: int) -> int:

@@ -19,14 +19,25 @@ SMALL_DATA: Tuning = (
 )
 """For a program that runs in far less time than optimising it would take."""
 
+_SKIPPED_PASSES = (
+    "cpu-parallel-task-assigner",  # the fits already keep every core busy
+    "while-loop-invariant-code-motion",  # it lifts out scalars, each a kernel to compile
+    "tree_reduction_rewriter",  # a block is short, and its plain sum is vectorised
+)
+
 MANY_SMALL_FITS: Tuning = (
     ("xla_cpu_prefer_vector_width", 512),
     (_YNN_FUSION, ""),  # its matrix kernels are slow for thin matrices
-    # The fits already keep every core busy. What code motion lifts out of loops is mostly scalars,
-    # each of which then compiles as a kernel of its own.
     ("xla_cpu_multi_thread_eigen", False),
-    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner,while-loop-invariant-code-motion"),
+    ("xla_disable_hlo_passes", ",".join(_SKIPPED_PASSES)),
+    # These three halve the time to compile, and the code is as fast.
+    ("xla_backend_optimization_level", 1),
+    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_cpu_parallel_codegen_split_count", 1),
 )
+
+uses_lanes = jax.make_user_context(False)
+"""True while a program for `MANY_SMALL_FITS` is traced, for which `lanes` has the fastest code."""
 
 
 def compiler_options(tuning: Tuning) -> dict[str, Any] | None:

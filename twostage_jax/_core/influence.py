@@ -114,7 +114,7 @@ def plugged_in(
         if len(inputs) > 1:
             basis = jnp.pad(basis, ((end - len(basis), ends[-1] - end), (0, 0)))
         total = total.plus(influences[name].times(basis))
-    return jnp.concatenate([jnp.zeros(0), *(estimates[name].value for name in inputs)]), total
+    return jnp.concatenate([estimates[name].value for name in inputs] or [np.zeros(0)]), total
 
 
 def _product(left: Any, right: Any) -> Any:

@@ -18,7 +18,14 @@ from jax import Array, lax
 
 from twostage_jax._compile.sums import rows_times
 from twostage_jax._core.inverse_power import Factored, Leverage, Whole, inverse_power
-from twostage_jax._core.sampling import ByUnit, Sampling, cluster_totals, weighted_values
+from twostage_jax._core.sampling import (
+    ByUnit,
+    Clusters,
+    Sampling,
+    cluster_totals,
+    clusters_holding,
+    weighted_values,
+)
 from twostage_jax._equations.equations import Equations
 from twostage_jax._equations.rows import Rows
 from twostage_jax._solve.convergence import Point
@@ -58,28 +65,27 @@ def corrected(
 
     def of_clusters(first: Array, values: Array) -> tuple[Array, Array]:
         totals = cluster_totals(rows, sampling.cluster - first, len(values), jacobians, size**2)
-        units = Rows((totals, values), jnp.ones(len(values)))
+        units = clusters_holding((totals, values), used - first, rows.extent)
         return units.map(lambda block: correct(Whole(bread, block[0]), block[1]), size**2)
 
-    if sampling.cluster is not None:
+    if isinstance(sampling, Clusters):
+        used = sampling.used
         return _in_passes(of_clusters, influence.values(), max(NUMBERS_PER_PASS // size**2, 1))
 
     # Factors wider than a quarter of the Jacobian save too little to pay for forming them.
     rank, factors = equations.row_factors(x, most=max(size // 4, 1)) or (size, None)
 
-    def of_rows(block: tuple[Rows, Array]) -> tuple[Array, Array]:
-        copies, values = block
+    def of_rows(copies: Rows) -> tuple[Array, Array]:
         if factors is None:
             leverage: Leverage = Whole(bread, weighted_values(copies, jacobians))
         else:
             left, right = factors(copies.columns, copies.weight)
             left *= copies.weight[:, None, None]
             leverage = Factored(_in_basis(right, basis) * scale, _each_times(left, bread.T))
-        values, status = correct(leverage, values)
+        values, status = correct(leverage, influence.at(copies))
         return values, jnp.where(copies.weight != 0, status, Status.SUCCESS.value)
 
-    units = Rows((sampling.single_copies(rows), influence.values()), rows.weight)
-    return units.map(of_rows, rank * size)
+    return influence.units.map(of_rows, rank * size)
 
 
 def _in_basis(factors: Array, basis: Array) -> Array:

@@ -1,15 +1,22 @@
 """How rows were sampled, and from values by row to values by independent unit."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from twostage_jax._compile.sums import dot, row_product, rows_times, sum_of_squares
-from twostage_jax._equations.rows import Rows
+from twostage_jax._compile.sums import (
+    added_at,
+    dot,
+    row_product,
+    row_sum,
+    rows_times,
+    sum_of_squares,
+)
+from twostage_jax._equations.rows import Extent, Rows
 
 OfRows = Callable[[Any, Array], Array]
 """`(columns, weight)` of a block to values with a row each, not yet weighted."""
@@ -37,15 +44,18 @@ class Sampling:
         """True if the meat is the weighted mean of each row's ψψᵀ."""
         return self.weights is None
 
+    def map_rows(self, function: Callable[[Any], Any]) -> Self:
+        """Apply `function` to each array that has an entry for every row."""
+        return jax.tree.map(function, self)
+
     def weighted(self, rows: Rows) -> Rows:
         """Weight `rows` by frequency times sampling weight. An invalid value makes that NaN."""
-        weight = rows.weight
         if (counts := self.frequencies) is not None:
-            weight *= _checked(rows, counts, (counts > 0) & (counts == jnp.round(counts)))
+            rows = rows.times(counts, (counts > 0) & (counts == jnp.round(counts)))
         if self.weights is not None:
-            sampling = _checked(rows, self.weights, self.weights > 0)
-            weight *= sampling * (weight.sum() / (weight @ sampling))
-        return Rows(rows.columns, weight)
+            weighted = rows.times(self.weights, self.weights > 0)
+            rows = replace(rows, weight=weighted.weight * (rows.count / weighted.count))
+        return rows
 
     def units(self, rows: Rows) -> Array:
         """How many independent units the weighted `rows` have."""
@@ -53,7 +63,9 @@ class Sampling:
 
     def by_unit(self, rows: Rows, of_rows: OfRows, width: int) -> "ByUnit":
         """Each unit's weighted total of `of_rows`."""
-        units = Rows(self.single_copies(rows), self.repeats(len(rows.weight)))
+        is_counted = self.frequencies is not None or rows.extent is None
+        repeats = self.repeats(rows.size) if is_counted else 1.0
+        units = Rows(self.single_copies(rows), repeats, rows.extent)
         return ByUnit(units, lambda block: weighted_values(block, of_rows), width)
 
     def repeats(self, size: int) -> Array:
@@ -64,8 +76,10 @@ class Sampling:
 
     def single_copies(self, rows: Rows) -> Rows:
         """`rows` with the weight of one of each row's repeats."""
-        repeats = self.repeats(len(rows.weight))
-        return Rows(rows.columns, rows.weight / jnp.where(repeats > 0, repeats, 1.0))
+        if self.frequencies is None:
+            return rows
+        repeats = self.repeats(rows.size)
+        return replace(rows, weight=rows.weight / jnp.where(repeats > 0, repeats, 1.0))
 
 
 @jax.tree_util.register_dataclass
@@ -74,10 +88,12 @@ class Clusters(Sampling):
     """A design in which each cluster of rows is an independent unit.
 
     `codes` numbers each row's cluster from 0 to below `slots`, and is −1 for a missing label.
+    The first `used` numbers each have some row, and no others do.
     """
 
     codes: Any
     slots: int = field(metadata={"static": True})
+    used: Any
 
     @property
     def cluster(self) -> Any:
@@ -87,15 +103,25 @@ class Clusters(Sampling):
     def is_simple(self) -> bool:
         return False
 
+    def map_rows(self, function: Callable[[Any], Any]) -> Self:
+        return replace(jax.tree.map(function, replace(self, used=None)), used=self.used)
+
     def weighted(self, rows: Rows) -> Rows:
-        return Rows(rows.columns, _checked(rows, super().weighted(rows).weight, self.codes >= 0))
+        rows = super().weighted(rows)
+        if rows.is_uniform:
+            least = jnp.where(rows.exist, self.codes, 0).min()
+            return replace(rows, weight=jnp.where(least >= 0, 1.0, jnp.nan))
+        return rows.times(1.0, self.codes >= 0)
 
     def units(self, rows: Rows) -> Array:
-        return jnp.zeros(self.slots).at[self.codes].max(1.0 * (rows.weight > 0)).sum()
+        if rows.is_uniform:
+            return jnp.asarray(self.used, float)
+        ones = cluster_totals(rows, self.codes, self.slots, lambda _, w: jnp.ones_like(w), 1)
+        return jnp.sum(ones > 0, dtype=float)
 
     def by_unit(self, rows: Rows, of_rows: OfRows, width: int) -> "ByUnit":
         totals = cluster_totals(rows, self.codes, self.slots, of_rows, width)
-        return ByUnit.stored(totals, jnp.ones(self.slots))
+        return ByUnit.stored(clusters_holding(totals, self.used, rows.extent))
 
 
 @jax.tree_util.register_dataclass
@@ -132,10 +158,6 @@ class NoUnits(Sampling):
         return super().by_unit(rows, lambda *block: jnp.zeros_like(of_rows(*block)), width)
 
 
-def _checked(rows: Rows, values: Array, valid: Array) -> Array:
-    return jnp.where(rows.weight != 0, jnp.where(valid, values, jnp.nan), 0.0)
-
-
 class ByUnit(NamedTuple):
     """A vector for each independent unit, `matrix` times `of_block(columns)`, a block at a time.
 
@@ -148,8 +170,9 @@ class ByUnit(NamedTuple):
     matrix: Array | None = None
 
     @classmethod
-    def stored(cls, values: Array, repeats: Array) -> "ByUnit":
-        return cls(Rows(values, repeats), lambda block: block, values.shape[1])
+    def stored(cls, units: Rows) -> "ByUnit":
+        """The vectors that `units` holds, as one matrix."""
+        return cls(units, lambda block: block, units.columns.shape[1])
 
     def times(self, matrix: Array) -> "ByUnit":
         """Each unit's vector, multiplied by `matrix` on the left."""
@@ -158,27 +181,40 @@ class ByUnit(NamedTuple):
     def plus(self, other: "ByUnit") -> "ByUnit":
         """`other` must have the same units."""
         both = self._beside(other)
-        return ByUnit(both, lambda b: self._at(b[0]) + other._at(b[1]), self.width + other.width)
+        return ByUnit(both, lambda b: self.at(b[0]) + other.at(b[1]), self.width + other.width)
 
     def values(self) -> Array:
-        return self.units.map(self._at, self.width)
+        return self.units.map(self.at, self.width)
 
     def covariance(self) -> Array:
-        return self.units.total(lambda b, w: sum_of_squares(self._at(b), w), self.width)
+        return self.units.total(lambda b, w: sum_of_squares(self.at(b), w), self.width)
+
+    def variances(self) -> Array:
+        """The diagonal of the `covariance`."""
+        return self.units.total(lambda b, w: row_sum(self.at(b) ** 2, w), self.width)
 
     def covariance_with(self, other: "ByUnit") -> Array:
         """`other` must have the same units."""
         return self._beside(other).total(
-            lambda b, w: row_product(self._at(b[0]), other._at(b[1]), w),
+            lambda b, w: row_product(self.at(b[0]), other.at(b[1]), w),
             self.width + other.width,
         )
 
-    def _at(self, block: Any) -> Array:
+    def at(self, block: Any) -> Array:
+        """The vectors of one block of `units`."""
         values = self.of_block(block)
         return values if self.matrix is None else rows_times(values, self.matrix.T)
 
     def _beside(self, other: "ByUnit") -> Rows:
-        return Rows((self.units.columns, other.units.columns), self.units.weight)
+        return self.units.holding((self.units.columns, other.units.columns))
+
+
+def clusters_holding(values: Any, used: Any, like: Extent | None) -> Rows:
+    """Values with a row for each cluster. Passes stop at `used` if the stage has an extent."""
+    slots = len(jax.tree.leaves(values)[0])
+    if like is None:
+        return Rows(values, jnp.ones(slots))
+    return Rows(values, 1.0, Extent(jnp.clip(used, 0, slots), slots, like.block))
 
 
 def cluster_totals(rows: Rows, cluster: Array, count: int, of_rows: OfRows, width: int) -> Array:
@@ -186,13 +222,13 @@ def cluster_totals(rows: Rows, cluster: Array, count: int, of_rows: OfRows, widt
 
     def add(totals: Array, block: Rows, start: Any) -> Array:
         columns, slot = block.columns
-        return totals.at[slot].add(
-            weighted_values(Rows(columns, block.weight), of_rows), mode="drop"
-        )
+        values = weighted_values(Rows(columns, block.weight), traced)
+        return added_at(totals, slot, values)
 
-    shape = jax.eval_shape(of_rows, rows.columns, rows.weight).shape
-    labelled = Rows((rows.columns, jnp.where(cluster < 0, count, cluster)), rows.weight)
-    return labelled.fold(add, jnp.zeros((count, *shape[1:])), width)
+    traced = jax.jit(of_rows, inline=True)  # once, for its shapes and for the loop
+    block = rows.block_shapes(width)
+    shape = traced.eval_shape(block.columns, block.weight).shape
+    return rows.holding((rows.columns, cluster)).fold(add, jnp.zeros((count, *shape[1:])), width)
 
 
 def weighted_values(block: Rows, of_rows: OfRows) -> Array:

@@ -1,7 +1,9 @@
 """A stage's scores by independent unit: their meat Ω, and their influence on the stage itself."""
 
+from functools import partial
+
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from twostage_jax._core.influence import Influence
 from twostage_jax._core.leverage import POWERS, corrected
@@ -25,16 +27,17 @@ def own_influence(
     if _is_plain(stage):  # the solver has taken this sum of squares, to judge its steps by
         return Influence.of(stage.name, stage.sample, by_unit, root.point.cov), status, None, None
 
-    absorbed = None if stage.sampling.cluster is None else _absorbed(stage, psi, root, scores)
+    units = stage.sampling.units(psi.rows)
+    absorbed = None if stage.sampling.cluster is None else _absorbed(units, psi, root, scores)
     fixed_effects, culprit = None if absorbed is None else absorbed.any(), None
-    too_few = stage.sampling.units(psi.rows) <= beta.size
+    too_few = units <= beta.size
     too_few &= fixed_effects is None or ~fixed_effects
     status = fail_if(status, too_few, Status.TOO_FEW_ROWS)
     if stage.correction in POWERS:
         values, failures = corrected(
             by_unit, psi, stage.sampling, beta, root.point, POWERS[stage.correction], fixed_effects
         )
-        by_unit = ByUnit.stored(values, by_unit.units.weight)
+        by_unit = ByUnit.stored(by_unit.units.holding(values))
         culprit = jnp.argmax(failures != Status.SUCCESS.value)
         status = fail_if(status, failures.any(), failures[culprit])
     cov = by_unit.covariance()
@@ -46,7 +49,12 @@ def meat(stage: Bound, psi: Equations, root: Root, own: Influence) -> Array:
     """Ω, the mean of ψψᵀ, where ψ is added up within each unit and corrected as in `own`."""
     if _is_plain(stage):
         return psi.residual_and_meat(root.value)[1]
-    scores = own.on(stage.sample).times(psi.jacobian(root.value, root.point.linear.basis.matrix))
+    linear = root.point.linear
+    # Along a fitted basis, only a new pass keeps the Jacobian's digits.
+    again = partial(psi.jacobian, root.value, linear.basis.matrix)
+    scores = own.on(stage.sample).times(
+        lax.cond(linear.basis.fitted, again, lambda: linear.jacobian)
+    )
     return psi.rows.count * scores.covariance()
 
 
@@ -65,12 +73,11 @@ def _is_plain(stage: Bound) -> bool:
     return stage.correction == "HC0" and stage.sampling.is_simple
 
 
-def _absorbed(stage: Bound, psi: Equations, root: Root, scores: ByUnit) -> Array:
+def _absorbed(clusters: Array, psi: Equations, root: Root, scores: ByUnit) -> Array:
     """True for the equations of fixed effects, if there are no more clusters than parameters.
 
     Such an equation varies from row to row, but adds up to zero within every cluster.
     """
-    point, clusters = root.point, stage.sampling.units(psi.rows)
-    between = psi.rows.count * jnp.sum(scores.values() ** 2, axis=0)
+    point, between = root.point, psi.rows.count * scores.variances()
     cancels = (between <= 1e-8 * point.scale**2) & ~point.fits_exactly
     return cancels & (clusters > 1) & (clusters <= point.x.size)

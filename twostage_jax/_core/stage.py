@@ -1,6 +1,7 @@
 """A stage as the loop takes it, bound to its data, and as the loop returns it, estimated."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from jax import Array
 from twostage_jax._core.sampling import Sampling
 from twostage_jax._equations.equations import Equations
 from twostage_jax._equations.row_function import RowFunction
-from twostage_jax._equations.rows import Rows
+from twostage_jax._equations.rows import Extent, Rows
 from twostage_jax._layout import Labelled, Labels
 
 _STATIC = {"static": True}
@@ -24,6 +25,7 @@ class Bound(Labelled):
 
     `mask` marks the rows to use, or is None for all. Stages with the same `sample` have the same
     rows and units. The estimates of the earlier stages named in `inputs`, end to end, are its θ.
+    With an `extent`, `size` is its capacity.
     """
 
     function: RowFunction
@@ -37,20 +39,25 @@ class Bound(Labelled):
     sample: str = field(metadata=_STATIC)
     inputs: tuple[str, ...] = field(metadata=_STATIC)
     labels: Labels = field(metadata=_STATIC)
+    extent: Extent | None = None
 
     @property
     def rows(self) -> Rows:
         """Any value but 0 or 1 in the mask makes a weight NaN, and so a failure."""
-        weight = jnp.ones(self.size)
+        rows = Rows(self.columns, jnp.ones(self.size) if self.extent is None else 1.0, self.extent)
         if self.mask is not None:
-            weight = jnp.where((self.mask == 1) | (self.mask == 0), self.mask == 1, jnp.nan)
-        return self.sampling.weighted(Rows(self.columns, weight))
+            rows = rows.times(self.mask, (self.mask == 1) | (self.mask == 0))
+        return self.sampling.weighted(rows)
+
+    def map_rows(self, function: Callable[[Any], Any]) -> "Bound":
+        """Apply `function` to each array that has an entry for every row."""
+        columns, mask = jax.tree.map(function, (self.columns, self.mask))
+        return replace(self, columns=columns, mask=mask, sampling=self.sampling.map_rows(function))
 
     def equations(self, theta: Array) -> Equations:
-        filler = None
-        if self.mask is not None:
-            filler = jax.tree.map(lambda column: column[jnp.argmax(self.mask == 1)], self.columns)
-        return Equations(self.function, self.rows, filler, theta)
+        rows = self.rows
+        filler = None if self.mask is None else rows.row(jnp.argmax(self.mask == 1))
+        return Equations(self.function, rows, filler, theta)
 
 
 class Estimate(NamedTuple):

@@ -150,11 +150,11 @@ def read_design(sample: Sample, size: int, name: str) -> Design:
         cluster = jnp.asarray(cluster)
         codes = jnp.unique(cluster, size=size, return_inverse=True)[1]
         codes = jnp.where(jnp.isfinite(cluster), codes, -1)
-        return Design(Clusters(*numbers, codes=codes, slots=size), None)
+        return Design(Clusters(*numbers, codes=codes, slots=size, used=codes.max() + 1), None)
     codes, labels = label_codes(cluster, name, "cluster")
     # Rounded up, so that a slightly different number of clusters needs no new program.
     slots = min(1 << max(len(labels) - 1, 0).bit_length(), size)
-    return Design(Clusters(*numbers, codes=codes, slots=slots), labels)
+    return Design(Clusters(*numbers, codes=codes, slots=slots, used=np.int64(len(labels))), labels)
 
 
 def _column(sample: Sample, option: str, size: int, name: str) -> Any:

@@ -1,10 +1,11 @@
 """One stage's estimating equations, with their derivatives by autodiff."""
 
 import math
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +14,24 @@ from jax import Array
 
 from twostage_jax._compile.analysis import shape_of
 from twostage_jax._compile.bottleneck import find_bottleneck
-from twostage_jax._compile.sums import dot, row_product, row_sum, sum_of_squares
+from twostage_jax._compile.lanes import over_rows
+from twostage_jax._compile.sums import dot, row_product, row_sum, sum_of_squares, weighted_total
 from twostage_jax._compile.traced import Traced
 from twostage_jax._equations.row_function import RowFunction
 from twostage_jax._equations.rows import Rows
 
 _X, _THETA = -2, -1  # positions among a row function's inputs
+
+
+class _Sum(NamedTuple):
+    """A sum over rows: `of_block(values, weight)` adds up the values that `of_row` gives.
+
+    `width` is as for `Rows`.
+    """
+
+    of_row: Callable[[Any], Any]
+    of_block: Callable[[Any, Array], Any]
+    width: int
 
 
 @jax.tree_util.register_dataclass
@@ -43,7 +56,7 @@ class Equations:
         return self._per_row(self.function.call, columns, weight, x)[0]
 
     def residual(self, x: Array) -> Array:
-        return self._mean(lambda c, w: row_sum(self.scores(c, w, x), w), x.size)
+        return self._means(self._moments(x))[0][0]
 
     def loss(self, x: Array) -> Array:
         return self._mean(lambda c, w: w @ self._per_row(self.function.call, c, w, x)[1], x.size)
@@ -51,13 +64,13 @@ class Equations:
     def finite(self) -> Array:
         """True if every value in the rows in use is finite."""
 
-        def shrunk_totals(columns: Any, weight: Array) -> list[Array]:
+        def shrunk_total(columns: Any, weight: Array) -> Array:
             # A product is faster than a test of each value, and this one cannot overflow.
             tiny = jnp.full_like(weight, 2.0**-100)
             flat = self._by_row(lambda row: [*map(jnp.ravel, row)], columns, weight)
-            return [row_sum(column, tiny) for column in flat if column.size]
+            return sum((weighted_total(column, tiny) for column in flat), jnp.zeros(()))
 
-        return jnp.isfinite(jnp.hstack([self.rows.count, *self._mean(shrunk_totals, 1)])).all()
+        return jnp.isfinite(self._mean(shrunk_total, 1) + self.rows.count)
 
     def misindexes(self, x: Array) -> Array | bool:
         if (check := self.function.index_check) is None:
@@ -66,22 +79,18 @@ class Equations:
 
     def residual_and_scale(self, x: Array) -> tuple[Array, Array]:
         """The mean and the root mean square of each score."""
-
-        def moments(columns: Any, weight: Array) -> tuple[Array, Array]:
-            scores = self.scores(columns, weight, x)
-            return row_sum(scores, weight), row_sum(scores**2, weight)
-
-        mean, mean_square = self._mean(moments, x.size)
+        mean, mean_square = self._means(self._moments(x, _squares))[0]
         return mean, jnp.sqrt(jax.lax.stop_gradient(mean_square))
 
     def residual_and_meat(self, x: Array) -> tuple[Array, Array]:
         """The means of u and of uuᵀ, as if every weight were a frequency."""
+        return self._means(self._moments(x, sum_of_squares))[0]
 
-        def moments(columns: Any, weight: Array) -> tuple[Array, Array]:
-            scores = self.scores(columns, weight, x)
-            return row_sum(scores, weight), sum_of_squares(scores, weight)
-
-        return self._mean(moments, x.size)
+    def to_first_order(self, x: Array, basis: Array | None) -> tuple[Array, Array, Array]:
+        """`residual_and_scale` and `jacobian`, from one pass over the rows."""
+        sums = self._moments(x, _squares), self._derivative(x, _X, basis)
+        (mean, mean_square), jacobian = self._means(*sums)
+        return mean, jnp.sqrt(jax.lax.stop_gradient(mean_square)), jacobian
 
     def meat(self, x: Array, bread: Array) -> Array:
         """The mean of (Bu)(Bu)ᵀ for B = `bread`, which keeps digits that B uuᵀ Bᵀ can lose."""
@@ -89,11 +98,11 @@ class Equations:
 
     def jacobian(self, x: Array, basis: Array | None) -> Array:
         """The Jacobian in x, times `basis`: Q0 or Q2 without one."""
-        return self._derivative(x, _X, basis)
+        return self._means(self._derivative(x, _X, basis))[0]
 
     def theta_jacobian(self, x: Array) -> Array:
         """The Jacobian in θ: Q1."""
-        return self._derivative(x, _THETA, None)
+        return self._means(self._derivative(x, _THETA, None))[0]
 
     def row_jacobians(self, columns: Any, weight: Array, x: Array, basis: Array) -> Array:
         """The Jacobian in x of each row of a block, times `basis`."""
@@ -128,7 +137,15 @@ class Equations:
     def _per_row(self, one_row: Traced, columns: Any, weight: Array, x: Array) -> Any:
         return self._by_row(lambda row: one_row(row, x, self.theta), columns, weight)
 
-    def _derivative(self, x: Array, position: int, basis: Array | None) -> Array:
+    def _moments(self, x: Array, *higher: Callable[[Array, Array], Array]) -> _Sum:
+        """The sum of the scores, and then each of the `higher` sums of them."""
+        return _Sum(
+            lambda row: self.function.call(row, x, self.theta)[0],
+            lambda scores, weight: tuple(total(scores, weight) for total in (row_sum, *higher)),
+            x.size,
+        )
+
+    def _derivative(self, x: Array, position: int, basis: Array | None) -> _Sum:
         call, point = self.function.call, [x, self.theta][position]
         split = find_bottleneck(call.program.jaxpr, position)
 
@@ -137,63 +154,78 @@ class Equations:
             values[position] = moved
             return values
 
-        def forward(
-            of_row: Callable[[Any, Array], Array], directions: Any, columns: Any, weight: Array
-        ) -> Array:
-            def slopes(row: Any) -> Array:
-                def along(direction: Array) -> Array:
-                    return jax.jvp(partial(of_row, row), [point], [direction])[1]
+        def slopes(of_row: Callable[[Any, Array], Array], directions: Any, row: Any) -> Array:
+            def along(direction: Array) -> Array:
+                return jax.jvp(partial(of_row, row), [point], [direction])[1]
 
-                return jax.vmap(along)(directions).ravel()
+            return jax.vmap(along)(directions).ravel()
 
-            return row_sum(self._by_row(slopes, columns, weight), weight).reshape(-1, x.size).T
+        def summed(slopes: Array, weight: Array) -> Array:
+            return row_sum(slopes, weight).reshape(-1, x.size).T
 
-        every = jnp.eye(point.size) if basis is None else basis.T
+        every = np.eye(point.size) if basis is None else basis.T
         if split is None:
 
             def whole(row: Any, moved: Array) -> Array:
                 return call(*inputs(row, moved)[len(call.captured) :])[0]
 
-            return self._mean(lambda c, w: forward(whole, every, c, w), x.size * point.size)
+            return _Sum(partial(slopes, whole, every), summed, x.size * point.size)
 
-        def factors(row: Any) -> list[tuple[Array, Array]]:
-            """For each part s, ∂u/∂sᵀ and ∂s/∂xᵀ."""
-            parts = split.parts(inputs(row))
+        def factors(row: Any, parts: list[Array], i: int) -> tuple[Array, Array]:
+            """For one part s, ∂u/∂sᵀ and ∂s/∂xᵀ."""
 
-            def pair(i: int) -> tuple[Array, Array]:
-                def after(part: Array) -> Array:
-                    return split.output(inputs(row), [*parts[:i], part, *parts[i + 1 :]])
+            def after(part: Array) -> Array:
+                return split.output(inputs(row), [*parts[:i], part, *parts[i + 1 :]])
 
-                def before(moved: Array) -> Array:
-                    return split.parts(inputs(row, moved))[i].ravel()
+            def before(moved: Array) -> Array:
+                return split.parts(inputs(row, moved))[i]
 
-                return jax.jacfwd(after)(parts[i]).reshape(x.size, -1).T, jax.jacrev(before)(point)
-
-            return [pair(i) for i in range(len(parts))]
+            if parts[i].ndim == 0:  # a linear predictor, which is quicker to trace this way
+                return jax.jvp(after, [parts[i]], [jnp.ones_like(parts[i])])[1], jax.grad(before)(
+                    point
+                )
+            left = jax.jacfwd(after)(parts[i]).reshape(x.size, -1).T
+            return left, jax.jacrev(before)(point).reshape(-1, point.size)
 
         def direct(row: Any, moved: Array) -> Array:
             return split.output(inputs(row, moved), split.parts(inputs(row)))
 
-        def of_block(columns: Any, weight: Array) -> Array:
-            total = jnp.zeros(())
-            if split.bypassing and basis is None:
-                some = np.eye(point.size)[list(split.bypassing)]
-                total = dot(forward(direct, some, columns, weight), some)
-            elif split.bypassing:  # a basis mixes them with the rest, and must come before the sum
-                total = forward(direct, every, columns, weight)
-            for left, right in self._by_row(factors, columns, weight):
-                right = right.reshape(-1, point.size)
-                along = right if basis is None else right @ basis
-                total += row_product(left.reshape(-1, x.size), along, weight.repeat(left.shape[1]))
-            return total
+        # A basis mixes the bypassing elements with the rest, and must come before the sum.
+        directions = every[list(split.bypassing)] if basis is None else every
+
+        def of_row(row: Any) -> Any:
+            parts = split.parts(inputs(row))
+            pairs = [factors(row, parts, i) for i in range(len(parts))]
+            return slopes(direct, directions, row) if split.bypassing else None, pairs
+
+        def of_block(values: Any, weight: Array) -> Array:
+            bypassing, pairs = values
+            totals = [
+                row_product(left, right if basis is None else right @ basis, weight)
+                for left, right in pairs
+            ]
+            if split.bypassing:
+                total = summed(bypassing, weight)
+                totals.append(dot(total, directions) if basis is None else total)
+            return reduce(operator.add, totals)
 
         width = point.size if split.bypassing and basis is not None else split.width
-        return self._mean(of_block, max(x.size, point.size) * width)
+        return _Sum(of_row, of_block, max(x.size, point.size) * width)
+
+    def _means(self, *sums: _Sum) -> list[Any]:
+        """Each of the sums over n, from one pass in which they share their work."""
+
+        def of_block(columns: Any, weight: Array) -> list[Any]:
+            values = self._by_row(lambda row: [s.of_row(row) for s in sums], columns, weight)
+            return [each.of_block(own, weight) for each, own in zip(sums, values, strict=True)]
+
+        return self._mean(of_block, max(each.width for each in sums))
 
     def _mean(self, of_block: Callable[[Any, Array], Any], width: int) -> Any:
         read = sum(math.prod(column.shape[1:]) for column in self.rows.columns)
         total = self.rows.total(of_block, max(width, read))
-        return jax.tree.map(lambda t: t / self.rows.count, total)
+        share = 1 / self.rows.count
+        return jax.tree.map(lambda t: t * share, total)
 
     def _by_row(self, of_row: Callable[[Any], Any], columns: Any, weight: Array) -> Any:
         def filled(row: Any, weight: Array) -> Any:
@@ -201,4 +233,8 @@ class Equations:
                 return row
             return jax.tree.map(partial(jnp.where, weight != 0), row, self.filler)
 
-        return jax.vmap(lambda row, weight: of_row(filled(row, weight)))(columns, weight)
+        return over_rows(lambda row, weight: of_row(filled(row, weight)), columns, weight)
+
+
+def _squares(scores: Array, weight: Array) -> Array:
+    return row_sum(scores**2, weight)

@@ -1,16 +1,18 @@
 """A user's function of one row, and what tracing shows about it."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from twostage_jax._compile.analysis import used_inputs
 from twostage_jax._compile.derivatives import may_jump
 from twostage_jax._compile.indices import trace_index_check
 from twostage_jax._compile.settings import own_settings
+from twostage_jax._compile.steps import has_part_without
 from twostage_jax._compile.traced import Computation, Traced, fingerprint, trace
 
 
@@ -22,6 +24,10 @@ class RowFunction:
     `x` is what the stage solves for. `theta` holds the earlier stages that it reads, if any.
     `index_check` takes the same arguments and says whether an index is out of range; it is None if
     the function computes no index.
+
+    The last two fields, if False, leave rare work out of a program. `signed` is False for a start
+    of zero, which has no signs to keep. `derives` is False if no equation is expected to fit
+    exactly, as that of a derived parameter does; one that does then goes to the full solver.
     """
 
     call: Traced
@@ -31,6 +37,8 @@ class RowFunction:
     kinked: bool = field(metadata={"static": True})
     has_loss: bool = field(metadata={"static": True})
     derivative_key: tuple[Computation, Hashable] = field(metadata={"static": True}, repr=False)
+    signed: bool = field(default=True, metadata={"static": True})
+    derives: bool = field(default=True, metadata={"static": True})
 
     @classmethod
     @own_settings()
@@ -56,3 +64,10 @@ class RowFunction:
             has_loss=call.program.out_tree.num_leaves == 2,
             derivative_key=(in_both.program, fingerprint(in_both.captured)),
         )
+
+    def trimmed(self, start: Any) -> "RowFunction":
+        """The same, without the work that it is unlikely to need. A `start` of None is unknown."""
+        jaxpr, first = self.call.program.jaxpr, len(self.call.captured)
+        row, x = range(first, len(jaxpr.invars) - 2), len(jaxpr.invars) - 2
+        signed = start is None or bool(np.any(start))
+        return replace(self, signed=signed, derives=has_part_without(jaxpr, x, row))

@@ -62,8 +62,8 @@ def fit_chain(
         linker, dropped = link_complete_rows(
             definition, sources, columns, correction, missing, memo
         )
-    stages = own_copies(list(linker.stages.values()))
-    estimates, cross, status = run_engine(_with_covariances, stages)
+    stages, padded = own_copies(list(linker.stages.values()))
+    estimates, cross, status = run_engine(_with_covariances, padded)
 
     fitted: list[Fitted] = []
     for stage in stages:

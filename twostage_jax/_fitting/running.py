@@ -1,5 +1,6 @@
 """Run the engine on one data set, with the least compiling and copying that will do."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,19 +8,28 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
+from twostage_jax._compile.batches import block_for, capacity_for, power_of_two
 from twostage_jax._compile.compiled import call_compiled
 from twostage_jax._compile.tuning import SMALL_DATA, Tuning
+from twostage_jax._core.padding import with_extent
 from twostage_jax._core.stage import Bound, Supplied
+from twostage_jax._equations.rows import Extent
 from twostage_jax._memory import check_memory
 from twostage_jax._solve.restarts import find_root, quick_root
 
 _SMALL = 2**18  # rows times parameters
 _MATRICES = 30  # about how many p × p matrices a stage holds
-_ALIGNMENT = 64
+_ALIGNMENT, _BLOCK = 64, 512
+_FEWEST_ROWS, _MOST_ROWS_IN_THE_FIRST_SIZE = 256, 2**15
+
+Stages = Sequence[Bound | Supplied]
 
 
-def own_copies(stages: Sequence[Bound | Supplied]) -> Sequence[Bound | Supplied]:
-    """Copies that a later change to the user's arrays cannot reach. Stages share theirs."""
+def own_copies(stages: Stages) -> tuple[Stages, Stages]:
+    """Copies that a later change to the user's arrays cannot reach; and the same with extents.
+
+    Stages share their copies, and the two results share any that are large.
+    """
     arrays = {id(leaf): leaf for leaf in jax.tree.leaves(stages)}
     bound = [stage for stage in stages if isinstance(stage, Bound)]
     rows, size = max(s.size for s in bound), max(s.start.size for s in bound)
@@ -29,11 +39,35 @@ def own_copies(stages: Sequence[Bound | Supplied]) -> Sequence[Bound | Supplied]
         "Use fewer parameters, or collapse identical rows with Sample(frequencies=).",
     )
     jax.device_put(0)  # JAX holds the last fit's copies until it is next called
-    copies = {key: _own(array) for key, array in arrays.items()}
-    return jax.tree.map(lambda leaf: copies[id(leaf)], stages)
+    least = max(power_of_two(_SMALL // size, _MOST_ROWS_IN_THE_FIRST_SIZE), _FEWEST_ROWS)
+    long: dict[int, Any] = {}
+    exact: dict[int, Any] = {}
+
+    def extended(stage: Bound) -> Bound:
+        capacity = capacity_for(stage.size, least)
+        extent = Extent(np.int64(stage.size), capacity, block_for(capacity, size, _BLOCK))
+
+        def lengthened(array: Any) -> Any:
+            if id(array) not in long:
+                long[id(array)] = _own(array, extent)
+                # A `Fit` keeps its rows, so those of a small one should hold no spare memory.
+                exact[id(array)] = (
+                    long[id(array)][: stage.size] if capacity > least else _own(array)
+                )
+            return long[id(array)]
+
+        return with_extent(stage.map_rows(lengthened), extent)
+
+    def copied(leaf: Any) -> Any:
+        if id(leaf) not in exact:
+            exact[id(leaf)] = _own(leaf)
+        return exact[id(leaf)]
+
+    padded = [extended(stage) if isinstance(stage, Bound) else stage for stage in stages]
+    return jax.tree.map(copied, stages), padded
 
 
-def run_engine(program: Callable[..., Any], stages: Sequence[Bound | Supplied]) -> Any:
+def run_engine(program: Callable[..., Any], stages: Stages) -> Any:
     """`program(search, stages)`, whose last result is a status.
 
     The full solver is compiled only if the quick one fails.
@@ -52,15 +86,23 @@ def run_check(program: Callable[..., Any], stage: Bound, *args: Any) -> Any:
 
 
 def _tuning(*stages: Bound) -> Tuning:
-    return SMALL_DATA if all(s.size * s.start.size <= _SMALL for s in stages) else ()
+    sizes = ((s.size if s.extent is None else s.extent.used) * s.start.size for s in stages)
+    return SMALL_DATA if all(size <= _SMALL for size in sizes) else ()
 
 
-def _own(values: Any) -> Any:
-    """An aligned copy, which XLA reads in place. It would copy any other again."""
+def _own(values: Any, extent: Extent | None = None) -> Any:
+    """An aligned copy, which XLA reads in place. It would copy any other again.
+
+    With an `extent` it has that capacity. The rows that no pass reads are never touched.
+    """
     if jax.dtypes.issubdtype(jax.typeof(values).dtype, jax.dtypes.prng_key):
         return values
     array = np.asarray(values)
-    memory = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
-    copy = np.ndarray(array.shape, array.dtype, memory, -memory.ctypes.data % _ALIGNMENT)
-    copy[...] = array
+    shape = array.shape if extent is None else (extent.capacity, *array.shape[1:])
+    memory = np.empty(math.prod(shape) * array.itemsize + _ALIGNMENT, np.uint8)
+    copy = np.ndarray(shape, array.dtype, memory, -memory.ctypes.data % _ALIGNMENT)
+    if extent is None:
+        copy[...] = array
+    else:
+        copy[: len(array)], copy[len(array) : extent.block] = array, array[:1] if len(array) else 0
     return copy

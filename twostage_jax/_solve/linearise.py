@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from twostage_jax._compile.elimination import solved, suits_a_loop
 from twostage_jax._compile.sums import dot
 from twostage_jax._equations.equations import Equations
 
@@ -86,21 +87,30 @@ class Linearisation(NamedTuple):
 
 
 def linearise(equations: Equations, x: Array, basis: Basis) -> Linearisation:
-    residual, scale = equations.residual_and_scale(x)
-    along_basis = equations.jacobian(x, basis.matrix)
+    residual, scale, along_basis = equations.to_first_order(x, basis.matrix)
     jacobian = along_basis @ basis.inverse
     return Linearisation(residual, jacobian, basis, *invert(along_basis, jacobian, x, scale))
 
 
 def invert(along_basis: Array, jacobian: Array, x: Array, scale: Array) -> tuple[Array, Array]:
     """The inverse of JT, and the U of its LU factors. `scale` is the size of each score."""
-    # Each equation is divided by its own size, so that pivots do not depend on units.
-    size = lax.stop_gradient(scale + jnp.sum(jnp.abs(jacobian * x), axis=1))
-    size = jnp.where(size > 0, size, 1.0)
-    both = jnp.hstack([along_basis, jnp.eye(x.size)]) / size[:, None]
+    both = _balanced(along_basis, jacobian, x, scale)
     factors = lax.platform_dependent(both, cpu=_eliminate_together, default=_eliminate_in_turn)
     upper, eliminated = jnp.split(factors, 2, axis=1)
     return solve_triangular(upper, eliminated), jnp.triu(upper)
+
+
+def inverse(jacobian: Array, x: Array, scale: Array) -> Array:
+    """What `invert` gives first, without a basis."""
+    if suits_a_loop(x.size):
+        return solved(_balanced(jacobian, jacobian, x, scale))
+    return invert(jacobian, jacobian, x, scale)[0]
+
+
+def _balanced(along_basis: Array, jacobian: Array, x: Array, scale: Array) -> Array:
+    """[JT, I], with each equation divided by its own size, so that pivots ignore units."""
+    size = lax.stop_gradient(scale + jnp.sum(jnp.abs(jacobian * x), axis=1))
+    return jnp.hstack([along_basis, jnp.eye(x.size)]) / jnp.where(size > 0, size, 1.0)[:, None]
 
 
 def _eliminate_together(both: Array) -> Array:
