@@ -136,7 +136,7 @@ def is_saturated(equations: Equations, point: Point) -> Array:
     # A loop, so that these passes are made only where some equation fits exactly.
     initial = jnp.where(point.fits_exactly.any(), 0, 2), jnp.zeros((2, point.x.size))
     near, far = lax.while_loop(lambda state: state[0] < 2, probe, initial)[1]
-    expected = 1e-7 * point.linear.jacobian @ point.x
+    expected = 1e-7 * dot(point.linear.jacobian, point.x)
     ignores = jnp.abs(near - expected) > jnp.abs(expected) / 2 + 1e-10 * point.magnitude
     underflows = point.magnitude**2 == 0
     return jnp.any(

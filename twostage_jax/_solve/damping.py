@@ -50,6 +50,8 @@ def signs_to_keep(equations: Equations, start: Array) -> Array:
     A normal likelihood has a mirror-image root at −σ, which a long step from σ > 0 would find.
     """
     size = start.size
+    if not equations.function.signed:
+        return jnp.zeros(size)
 
     def after(index: Array | int) -> Array:
         """The next parameter that has a sign, then `size`, and then the end."""

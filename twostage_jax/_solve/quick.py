@@ -1,11 +1,13 @@
-"""Plain Newton steps, for the many problems that need none of the full solver's remedies.
+"""Newton steps, for the many problems that need none of the full solver's other remedies.
 
-It has no damping, change of basis or restart, so it compiles and runs much faster. A root must pass
-the same tests. Its failures mean only that the full solver has to try.
+It has no change of basis or restart, so it compiles and runs much faster. A root must pass the
+same tests. Its failures mean only that the full solver has to try.
 """
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,10 +15,10 @@ from twostage_jax._compile.sums import dot
 from twostage_jax._equations.equations import Equations
 from twostage_jax._solve.convergence import TOLERANCE, Point, is_root, is_saturated, judge, ratio
 from twostage_jax._solve.damping import free_to_move, keeps, signs_to_keep
-from twostage_jax._solve.linearise import REBASE_ABOVE, Linearisation, invert
+from twostage_jax._solve.linearise import REBASE_ABOVE, Linearisation, inverse
 from twostage_jax._solve.status import Status, first_match
 
-_MAX_ITERATIONS = 20
+_MAX_PASSES = 30
 _NEAR = 1e-4
 """Within this many standard errors of its root, a parameter holds no other back.
 
@@ -25,14 +27,13 @@ The full solver lets go at 1, but the standard errors here are those of the star
 
 
 def quick_newton(equations: Equations, start: Array) -> tuple[Point, Array]:
-    n, affine = equations.rows.count, equations.function.affine
-    residual, scale = equations.residual_and_scale(start)
-    if affine:
-        jacobian = equations.jacobian(start, None)
-        bread = invert(jacobian, jacobian, start, scale)[0]
+    n, function = equations.rows.count, equations.function
+    if function.affine:
+        residual, scale, jacobian = equations.to_first_order(start, None)
+        bread = inverse(jacobian, start, scale)
         x = start - dot(bread, residual)
     else:
-        x, jacobian, bread = _while_contracting(equations, start, scale)
+        x, jacobian, bread = _while_contracting(equations, start)
 
     residual, meat = equations.residual_and_meat(x)
     scale, cov = jnp.sqrt(jnp.diag(meat)), dot(dot(bread, meat), bread.T)
@@ -41,46 +42,75 @@ def quick_newton(equations: Equations, start: Array) -> tuple[Point, Array]:
     # A variance that is a small difference of large terms has lost digits in that product.
     sharp = jnp.all(dot(jnp.abs(bread), scale) ** 2 <= REBASE_ABOVE * jnp.diag(cov))
     accepted = is_root(point, Point.unvisited(x)) & sharp
-    if not affine:
-        accepted &= ~is_saturated(equations, point)
+    if not function.affine:
+        doubt = is_saturated(equations, point) if function.derives else point.fits_exactly.any()
+        accepted &= ~doubt
     return point, first_match((accepted, Status.SUCCESS), default=Status.NOT_CONVERGED)
 
 
+class _Step(NamedTuple):
+    """Newton's step in the parameters that it `moves`, of this `size` in rough standard errors."""
+
+    change: Array
+    size: Array
+    moves: Array
+    bread: Array
+    se: Array
+
+
 class _Iterate(NamedTuple):
+    """The last point visited, and the way from it to the next, which is `length` along `step`."""
+
     x: Array
     jacobian: Array
     bread: Array
-    step: Array
-    moves: Array
+    onward: Array
+    step: _Step
+    length: Array
+    first_scale: Array
     going: Array
     number: Array
 
 
-def _while_contracting(
-    equations: Equations, start: Array, scale: Array
-) -> tuple[Array, Array, Array]:
-    """Take whole steps while they pass the test that `damped_step` would put them to.
+def _while_contracting(equations: Equations, start: Array) -> tuple[Array, Array, Array]:
+    """Take steps, halving each until it passes the test that `damped_step` would put it to.
 
     Returns the last iterate, with its Jacobian and that matrix's inverse.
     """
-    signs, noise = signs_to_keep(equations, start), scale / jnp.sqrt(equations.rows.count)
+    signs, n = signs_to_keep(equations, start), equations.rows.count
 
     def iterate(last: _Iterate) -> _Iterate:
-        x = last.x + last.step
-        residual, jacobian = equations.residual(x), equations.jacobian(x, None)
-        bread = invert(jacobian, jacobian, x, scale)[0]
-        step, se = -dot(bread, residual), jnp.sqrt(dot(bread**2, noise**2))  # roughly
-        after = jnp.where(last.moves, dot(last.bread, residual), 0.0)
-        size, taken, correction = jnp.linalg.norm(
-            ratio(jnp.array([step, last.step, after]), se), axis=1
+        x, taken, first = last.x + last.onward, last.step, last.number == 0
+        residual, scale, jacobian = equations.to_first_order(x, None)
+        scale = jnp.where(first, scale, last.first_scale)
+        bread = inverse(jacobian, x, scale)
+        change, se = -dot(bread, residual), jnp.sqrt(dot(bread**2, scale**2) / n)
+        moves = free_to_move(bread, jacobian, se, jnp.abs(change) > _NEAR * se)
+        new = _Step(
+            jnp.where(moves, change, 0.0), jnp.linalg.norm(ratio(change, se)), moves, bread, se
         )
-        moves = free_to_move(bread, jacobian, se, jnp.abs(step) > _NEAR * se)
-        step = jnp.where(moves, step, 0.0)
-        contracts = (last.number == 0) | (correction <= 0.75 * taken)
-        going = contracts & (size > TOLERANCE / 16) & keeps(signs, x + step)
-        going &= last.number < _MAX_ITERATIONS
-        return _Iterate(x, jacobian, bread, step, moves, going, last.number + 1)
 
-    eye, zeros, yes = jnp.eye(start.size), jnp.zeros_like(start), jnp.ones(start.size, bool)
-    initial = _Iterate(start, eye, eye, zeros, yes, jnp.array(True), jnp.array(0))
-    return lax.while_loop(lambda last: last.going, iterate, initial)[:3]
+        after = jnp.where(taken.moves, ratio(dot(taken.bread, residual), taken.se), 0.0)
+        before = jnp.linalg.norm(ratio(taken.change, taken.se))
+        contracts = jnp.linalg.norm(after) <= (1 - last.length / 4) * before
+        stands = first | (contracts & keeps(signs, x))
+        # Near the root a step fails by rounding, and a shorter one would be no better.
+        going = jnp.where(stands, new.size > TOLERANCE / 16, taken.size > _NEAR)
+        return _Iterate(
+            x,
+            jacobian,
+            bread,
+            onward=jnp.where(stands, new.change, -last.length / 2 * taken.change),
+            step=jax.tree.map(partial(jnp.where, stands), new, taken),
+            length=jnp.where(stands, 1.0, last.length / 2),
+            first_scale=scale,
+            going=going & (last.number < _MAX_PASSES),
+            number=last.number + 1,
+        )
+
+    eye, zeros, one = jnp.eye(start.size), jnp.zeros_like(start), jnp.ones(())
+    none = _Step(zeros, one, zeros == 0, eye, zeros)
+    initial = _Iterate(start, eye, eye, zeros, none, one, zeros, jnp.array(True), jnp.array(0))
+    last = lax.while_loop(lambda last: last.going, iterate, initial)
+    # An unfinished search may end on a refused step, such as one across a pole.
+    return jnp.where(keeps(signs, last.x), last.x, jnp.nan), last.jacobian, last.bread

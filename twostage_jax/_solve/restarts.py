@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from twostage_jax._compile.elimination import is_positive_definite
+from twostage_jax._compile.sums import dot
 from twostage_jax._equations.equations import Equations
 from twostage_jax._solve.convergence import Point
 from twostage_jax._solve.damping import keeps, signs_to_keep
@@ -125,8 +127,8 @@ def _attempts(start: Array, signs: Array, has_loss: bool) -> tuple[list[_Attempt
 def _only_minima(equations: Equations, point: Point, status: Array) -> tuple[Point, Array]:
     if equations.function.has_loss:
         # With T the basis, (JT)⁻¹T⁻ᵀ is positive definite exactly when the Hessian J is.
-        factor = jnp.linalg.cholesky(point.linear.bread @ point.linear.basis.inverse.T)
-        status = fail_if(status, ~jnp.isfinite(factor).all(), Status.NOT_MINIMUM)
+        is_minimum = is_positive_definite(dot(point.linear.bread, point.linear.basis.inverse.T))
+        status = fail_if(status, ~is_minimum, Status.NOT_MINIMUM)
     return point, status
 
 
@@ -141,8 +143,12 @@ def _descend(equations: Equations, start: Array, signs: Array, iterations: Array
     """Run L-BFGS on the mean loss until it stops falling."""
     import optax  # slow to import, and only stages made by `from_loss` need it
 
+    # The residual is the gradient, so no loop over rows has to be differentiated in reverse.
+    mean_loss = jax.custom_jvp(equations.loss)
+    mean_loss.defjvps(lambda change, _, x: equations.residual(x) @ change)
+
     def loss(x: Array) -> Array:
-        return jnp.where(keeps(signs, x), equations.loss(x), jnp.inf)
+        return jnp.where(keeps(signs, x), mean_loss(x), jnp.inf)
 
     optimiser = optax.lbfgs()
     value_and_grad = optax.value_and_grad_from_state(loss)
