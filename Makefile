@@ -7,7 +7,8 @@ PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile --no-loadscope-
 # nearly all their time compiling, so they skip its optimisation.
 OPTIMISED := tests/specs tests/studies tests/cli/test_reproduce.py tests/test_references.py \
 	tests/engine/test_solver.py tests/engine/test_losses.py tests/simulation/test_programs.py \
-	tests/simulation/test_learned.py tests/simulation/test_simulate.py
+	tests/simulation/test_learned.py tests/simulation/test_simulate.py \
+	tests/simulation/test_sizes.py tests/engine/test_lanes.py
 
 .PHONY: demo test docs notebooks benchmark
 

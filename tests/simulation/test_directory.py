@@ -62,7 +62,7 @@ def test_more_cells_and_replicates_run_only_what_is_new(tmp_path, fitted):
     simulate(grid=GRID | {"effect": [1]}, directory=tmp_path)
     fitted.clear()
     extended = simulate(grid=dict(reversed(TWO.items())), replicates=333, directory=tmp_path)
-    assert second_stages(fitted) == 333 + 333 - 96  # from the start of a chunk of 8
+    assert second_stages(fitted) == 333 + 333 - 100
     assert_same(extended, simulate(grid=dict(reversed(TWO.items())), replicates=333))
     assert_same(simulate(replicates=50, directory=tmp_path), simulate(replicates=50))
     everything = simulate(grid=GRID | {"effect": [1.0, 0.5]}, replicates=333)

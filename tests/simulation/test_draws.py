@@ -94,12 +94,12 @@ import os, signal, time
 import twostage_jax as ts
 from twostage_jax._simulation import runner
 
-def compile_for_ever(call):
+def compile_for_ever(program):
     os.kill(os.getpid(), signal.SIGINT)
     time.sleep(1000)
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-runner.compile_program = compile_for_ever
+runner.compiled_fit = compile_for_ever
 spec = ts.TwoStage(lambda y, t: y - t, lambda y, b, t: y - b, 0.0, 0.0)
 ts.simulate(spec, lambda key, n: ts.random.uniform(key, n), grid={"n": [9]}, truth={"beta": 0},
             workers=1)

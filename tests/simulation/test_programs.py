@@ -3,7 +3,7 @@
 import os
 import subprocess
 import sys
-from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,12 @@ import pytest
 
 import twostage_jax as ts
 from benchmarks.designs import DESIGNS
+from benchmarks.speed.plain.cases import CASES
 from tests.simulation.means import GRID, RESULTS, by_hand, documented_keys, draw, simulate
-from twostage_jax._compile import batches
+from twostage_jax._compile import batches, compiled
 from twostage_jax._compile.analysis import nested_equations
 from twostage_jax._compile.hoisting import hoist
-from twostage_jax._simulation import calls, program, running, schedule, sweep
+from twostage_jax._simulation import calls, program, running, schedule, staging, sweep
 from twostage_jax._simulation.resources import working_memory
 from twostage_jax._solve.restarts import find_root, quick_root
 
@@ -42,21 +43,31 @@ def jobs_of(monkeypatch):
     return jobs
 
 
-def arguments_of(call, monkeypatch):
-    def stop(function, *arguments, tuning):
-        raise Planned(arguments)
-
-    monkeypatch.setattr(calls, "call_compiled", stop)
-    with pytest.raises(Planned) as planned:
-        calls.compile_program(call)
-    return planned.value.args[0]
+def arguments_of(part, program, monkeypatch, *search):
+    """The function that `part` would compile, and its arguments."""
+    monkeypatch.setattr(calls, "compiled", lambda function, *arguments, **_: (function, arguments))
+    return part(program, *search)
 
 
-def test_results_do_not_depend_on_chunking(monkeypatch):
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    for module in (batches, program, staging, sweep):
+        monkeypatch.setattr(module, "device_memory", lambda: 2**34)
+
+
+def test_results_do_not_depend_on_batches(monkeypatch):
     grid = GRID | {"effect": [0.0, 1.0, 2.0], "shift": [0.0, 1.0]}
     expected = simulate(grid=grid).replicates
-    monkeypatch.setattr(program, "chunk_size", lambda numbers: 1)
-    monkeypatch.setattr(program, "slot_count", lambda chunk, width: 4)  # fewer than the cells
+    monkeypatch.setattr(program, "slot_count", lambda chunk, width: 2)  # fewer than the cells
+    found = simulate(lambda key, n, effect: draw(key, n, effect), grid=grid).replicates
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-12)
+
+
+def test_an_accelerators_form_of_the_programs_gives_the_same_results(request, monkeypatch):
+    grid = GRID | {"effect": [0.0, 1.0], "shift": [0.0, 1.0]}
+    expected = simulate(grid=grid).replicates
+    request.getfixturevalue("as_on_a_gpu")
+    monkeypatch.setattr(program, "chunk_size", lambda numbers: 8)
     found = simulate(lambda key, n, effect: draw(key, n, effect), grid=grid).replicates
     pd.testing.assert_frame_equal(found, expected, rtol=1e-12)
 
@@ -76,9 +87,10 @@ def test_new_numbers_seeds_and_closures_do_not_recompile(compiles):
     assert compiles == []
 
 
-def test_a_grid_compiles_per_size_and_shares_first_stages_and_draws(compiles, fitted):
+def test_a_grid_compiles_a_draw_per_size_and_shares_first_stages_and_draws(compiles, fitted):
+    compiled._jitted.cache_clear()
     simulate(grid=GRID | {"n": [11, 12], "n_first": [13, 14], "effect": [0.0, 1.0]}, workers=2)
-    assert compiles.count("jit(run_batch)") == 4
+    assert (compiles.count("jit(draw_batch)"), compiles.count("jit(run_batch)")) == (4, 2)
     first = [cells * count for rows, cells, count in fitted if rows > 12]
     assert sum(first) == 2 * 100
     assert {cells for rows, cells, _ in fitted if rows <= 12} == {2}
@@ -127,7 +139,7 @@ def test_a_draw_whose_keys_meet_the_grids_numbers():
 
 
 def test_replicates_too_hard_for_the_quick_solver_get_the_full_one(compiles):
-    """From a start of zero, Newton's whole step overshoots a log mean that is large."""
+    """From a start of zero, Newton's step overshoots a huge log mean by more than it halves."""
     spec = ts.TwoStage(lambda y, t: y - jnp.exp(t), lambda y, b, t: y - t - b, 0.0, 0.0)
 
     def positive(key, n, shift):
@@ -139,34 +151,50 @@ def test_replicates_too_hard_for_the_quick_solver_get_the_full_one(compiles):
         draws = (lambda key, n: jax.random.normal(key, (n,))), positive
         return simulate(*draws, spec, grid=grid, truth={"beta": 0}, replicates=30).replicates
 
+    compiled._jitted.cache_clear()
     easy = run([1.0])
     assert compiles.count("jit(run_batch)") == 2
-    both = run([1.0, 500.0])
+    run([1.0, 500.0])  # halving is enough for this
+    assert compiles.count("jit(run_batch)") == 2
+    both = run([1.0, 1e12])
     assert compiles.count("jit(run_batch)") == 3
     pd.testing.assert_frame_equal(both[:30], easy, check_exact=True)
     for _, row in both[30:].iterrows():
         key, first_key = documented_keys(0, row["replicate"])
         expected = jax.random.normal(key, (20,)).mean() - np.log(
-            positive(first_key, 40, 500).mean()
+            positive(first_key, 40, 1e12).mean()
         )
         assert row["estimate"] == pytest.approx(float(expected), abs=1e-10)
 
 
 @pytest.mark.parametrize("search", [quick_root, find_root])
-def test_the_real_programs_lower_for_cuda_without_callbacks(search, jobs_of, monkeypatch):
-    monkeypatch.setattr(batches, "device_memory", lambda: 2**34)
+def test_the_real_programs_lower_for_cuda_without_callbacks(
+    search, jobs_of, monkeypatch, as_on_a_gpu
+):
     ipw = DESIGNS["IPW, normalised"]
     found = [
         jobs_of(lambda: ts.studies.procova_simulation("D-5", 101, 103))[0],
         jobs_of(lambda: ts.simulate(ipw.spec, ipw.draw, grid={"n": [101]}, correction="HC3"))[0],
     ]
-    for call in (call for job in found for call in job.calls):
-        program, *rest = arguments_of(call, monkeypatch)
-        assert program.chunk == 4096
-        run = jax.jit(lambda *a, p=program: sweep.run_batch(replace(p, search=search), *a))
-        text = run.trace(*rest).lower(lowering_platforms=("cuda",)).as_text()
-        assert "cusolver" in text
-        assert not any(word in text for word in ("lapack", "callback", "outfeed"))
+    for own in (call.program for job in found for call in job.calls):
+        assert own.sweep.chunk == 4096
+        drawing = for_cuda(*arguments_of(calls.compiled_draw, own, monkeypatch))
+        fitting = for_cuda(*arguments_of(calls.compiled_fit, own, monkeypatch, search))
+        assert "cusolver" in fitting
+        assert not any(word in drawing + fitting for word in ("lapack", "callback", "outfeed"))
+
+
+def for_cuda(function, arguments):
+    return jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+
+
+def test_on_a_gpu_only_the_batch_and_newtons_steps_are_loops(jobs_of, monkeypatch, as_on_a_gpu):
+    """Each turn of a loop of unknown length waits for the host."""
+    spec, (own_draw,), sizes = CASES["Heckman"]
+    own_draw, grid = partial(own_draw, jax.random), {"n": [sizes["n"]]}
+    (call,) = jobs_of(lambda: ts.simulate(spec, own_draw, grid=grid))[0].calls
+    text = for_cuda(*arguments_of(calls.compiled_fit, call.program, monkeypatch))
+    assert text.count("stablehlo.while") == 2
 
 
 def test_replicates_are_sharded_across_devices(tmp_path):
@@ -175,12 +203,12 @@ import jax
 from tests.simulation.means import GRID, simulate
 from twostage_jax._simulation import calls
 
-shards, call = set(), calls.call_compiled
-def watched(*arguments, **options):
-    result = call(*arguments, **options)
-    shards.add(sum(bool(shard.data.any()) for shard in result.addressable_shards))
-    return result
-calls.call_compiled = watched
+shards, fit_batch = set(), calls._fit_batch
+def watched(*arguments):
+    results, arrays = fit_batch(*arguments)
+    shards.add(sum(bool(shard.data.any()) for shard in arrays[0].addressable_shards))
+    return results, arrays
+calls._fit_batch = watched
 study = simulate(grid=GRID | {{"shift": [0.0, 1.0]}}, replicates=4001, workers=1)
 study.replicates.to_pickle({str(tmp_path / "found")!r})
 assert max(shards) == jax.device_count() == 3, shards
@@ -195,10 +223,12 @@ assert max(shards) == jax.device_count() == 3, shards
     np.testing.assert_allclose(last[RESULTS].astype(float), by_hand(last), rtol=1e-12)
 
 
-def test_the_memory_estimate_is_near_what_xla_allocates(jobs_of, monkeypatch):
+def test_the_memory_estimate_is_near_what_xla_allocates(jobs_of):
     job = jobs_of(lambda: ts.studies.procova_simulation("D-5", 40, 2_000_000))[0]
-    program = jax.jit(sweep.run_batch).lower(*arguments_of(job.calls[0], monkeypatch)).compile()
-    assert 0.5 < working_memory([job])[0] / program.memory_analysis().temp_size_in_bytes < 2
+    own = job.calls[0].program
+    parts = (part(own).memory_analysis() for part in (calls.compiled_draw, calls.compiled_fit))
+    allocated = max(part.argument_size_in_bytes + part.temp_size_in_bytes for part in parts)
+    assert 0.5 < working_memory([job])[0] / allocated < 2
 
 
 @pytest.mark.parametrize(

@@ -14,8 +14,8 @@ _REMOTE_WORKERS = 64  # an executor does not say how many it has
 
 def working_memory(jobs: Iterable[Job]) -> tuple[int, int]:
     """The most bytes that one worker needs on one device, and the rows of the sample that does."""
-    calls = (call for job in jobs for call in job.calls)
-    return max((8 * c.program.numbers * c.program.sweep.chunk, c.rows) for c in calls)
+    calls = ((call.program, call.rows) for job in jobs for call in job.calls)
+    return max((8 * own.numbers * own.sweep.chunk + own.memory, rows) for own, rows in calls)
 
 
 def worker_count(jobs: Sequence[Job], results: int, wanted: int | None, remote: bool) -> int:

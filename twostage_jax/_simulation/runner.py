@@ -8,10 +8,10 @@ from itertools import islice
 
 from tqdm import tqdm
 
-from twostage_jax._simulation.calls import compile_program
+from twostage_jax._simulation.calls import compiled_draw, compiled_fit
 from twostage_jax._simulation.outcomes import Piece
 from twostage_jax._simulation.plan import Job, Planner
-from twostage_jax._simulation.program import Call
+from twostage_jax._simulation.program import Program
 from twostage_jax._simulation.remote import Courier
 from twostage_jax._simulation.schedule import groups, split
 from twostage_jax._simulation.tasks import Task, run_task
@@ -67,7 +67,8 @@ class Runner:
                 for call in (call for job in coming.jobs.values() for call in job.calls):
                     if call.program.key not in compiled:
                         compiled.add(call.program.key)
-                        yield pool.submit(_compile, call)
+                        yield pool.submit(_compile, compiled_fit, call.program)
+                        yield pool.submit(_compile, compiled_draw, call.program)
             # Tasks shrink toward the end, so that the workers finish together.
             parts = 1 if self.workers == 1 else -(-4 * self.workers // (len(work) - index))
             for task in split(group, parts):
@@ -77,8 +78,8 @@ class Runner:
                     yield courier.submit(pool, task)
 
 
-def _compile(call: Call) -> list[Piece]:
-    compile_program(call)
+def _compile(part: Callable[[Program], object], program: Program) -> list[Piece]:
+    part(program)
     return []
 
 

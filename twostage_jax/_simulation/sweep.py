@@ -1,9 +1,6 @@
-"""The compiled program: draw and fit a batch of replicates, vmapped a chunk at a time.
+"""The compiled program that fits drawn data sets. It does not depend on their sizes."""
 
-Cells share the part of a draw that does not depend on the grid's numbers.
-"""
-
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -12,18 +9,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
 
-from twostage_jax._compile.hoisting import hoist
-from twostage_jax._compile.traced import Traced
+from twostage_jax._compile.batches import device_memory
+from twostage_jax._compile.merging import merged
+from twostage_jax._compile.sums import entry
+from twostage_jax._compile.tuning import uses_lanes
 from twostage_jax._core.outcome import outcome
 from twostage_jax._core.sampling import NoUnits
 from twostage_jax._core.sandwich import estimate_stages
 from twostage_jax._core.stage import Bound, Estimate, Supplied
 from twostage_jax._layout import Layout
 from twostage_jax._results.intervals import default_df
-from twostage_jax._simulation.keys import as_keys
-from twostage_jax._simulation.outcomes import Outcomes, pack, unpack, width_of
+from twostage_jax._simulation.devices import side_by_side
+from twostage_jax._simulation.outcomes import Outcomes, pack, unpack
+from twostage_jax._simulation.staging import read_back
 from twostage_jax._solve.restarts import quick_root
 from twostage_jax._solve.root import Search
 from twostage_jax._solve.status import Status, fail_if, nan_if_failed
@@ -37,22 +36,19 @@ _STATIC = {"static": True}
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Sweep:
-    """The part of a program that is compiled.
+    """Some stages to fit to each data set. `staged` and `strides` come from a `Staging`.
 
-    `prepare(keys, *values)` draws the samples, and returns the stages bound to them and a flag.
-
-    It takes `keys` keys. The flag is True if a draw used an index out of range, and None if none
-    computes an index. One call fits up to `slots` chunks of `chunk` replicates on each device.
-
-    `earlier` has the shapes of the stages that other programs supply. The result is the `Outcomes`
-    of the terms in `layout`; or, without one, the last stage as `Supplied` to a later program.
-    `learned` is True if the spec's first stage is trained, so that there is no V_est.
+    A batch has `slots` fits in turn, of `chunk` replicates on each device. A fit's result is a
+    vector of this `width`: the `Outcomes` of the terms in `layout`; or, without one, the last stage
+    as `Supplied` to a later program. `earlier` has the shapes of the stages that other programs
+    supply. `learned` is True if the spec's first stage is trained, so that there is no V_est.
     """
 
-    prepare: Traced
+    staged: Any
+    strides: Any
     chunk: int = field(metadata=_STATIC)
     slots: int = field(metadata=_STATIC)
-    keys: int = field(metadata=_STATIC)
+    width: int = field(metadata=_STATIC)
     earlier: tuple[Supplied, ...] = field(metadata=_STATIC)
     layout: Layout | None = field(metadata=_STATIC)
     learned: bool = field(metadata=_STATIC)
@@ -68,87 +64,38 @@ def supplied_shapes(stage: Bound | Supplied) -> Supplied:
     return Supplied(vector, matrix, matrix, status, stage.name, stage.labels)
 
 
-def run_batch(sweep: Sweep, repeats: Array, batch: Sequence[Array]) -> Array:
-    """The results by device, slot and replicate, when each chunk of keys serves `repeats` slots.
-
-    `batch` has the last four arguments of `_run_slots`, with a row per device.
-    """
-
-    def on_device(sweep: Sweep, repeats: Array, batch: Sequence[Array]) -> Array:
-        return _run_slots(sweep, repeats, *(array[0] for array in batch))[None]
-
-    if len(batch[0]) == 1:
-        return on_device(sweep, repeats, batch)
-    shared, split = PartitionSpec(), PartitionSpec("devices")
-    return jax.shard_map(
-        on_device,
-        mesh=Mesh(np.array(jax.local_devices()), ("devices",)),
-        in_specs=(shared, shared, split),
-        out_specs=split,
-        check_vma=False,
-    )(sweep, repeats, batch)
-
-
-def _run_slots(
-    sweep: Sweep, repeats: Array, draws: Array, keys: Array, values: Array, earlier: Array
+def run_batch(
+    sweep: Sweep,
+    span: Array,
+    sources: Array,
+    arrays: Sequence[Array],
+    earlier: Array,
+    results: Array,
 ) -> Array:
-    """Each of the first `draws` chunks of `keys` serves `repeats` slots in a row.
+    """Fill the slots of `results` from `span[0]` up to `span[1]`.
 
-    A slot has a cell's grid `values`, and a chunk of vectors from the `earlier` programs.
+    Each slot has a vector from the `earlier` programs, and the slot of its data in `sources`. The
+    last three arguments have an axis of replicates in front.
     """
-    program, captured = sweep.prepare.program, sweep.prepare.captured
-    # The stages, with the position of each output in its place.
-    stages, flag = jax.tree.unflatten(program.out_tree, range(program.out_tree.num_leaves))
-    drawn = jax.tree.leaves([*map(_drawn, stages), flag])
-    split = hoist(program.jaxpr, len(captured), drawn, sweep.keys)
-    fixed = sweep.prepare([*map(as_keys, keys[0, 0])], *values[0])  # for what no draw changes
-
-    def draw_early(key: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(split.early, (), *captured, *map(as_keys, key))
-
-    def draw_late(values: Array, key: Array, early: list[Array]) -> list[Array]:
-        return jax.core.eval_jaxpr(split.late, (), *captured, *map(as_keys, key), *values, *early)
-
-    def fit(arrays: list[Array], earlier: Array) -> Array:
-        new = {index: arrays[source] for index, source in zip(drawn, split.sources, strict=True)}
-        leaves = (new.get(index, leaf) for index, leaf in enumerate(jax.tree.leaves(fixed)))
-        bound, misindexed = jax.tree.unflatten(program.out_tree, leaves)
-        found = pack(_results(sweep, [*unpack(earlier, sweep.earlier), *bound]))
-        return found if misindexed is None else jnp.where(misindexed, MISINDEXED, found)
-
-    def draw_and_fit(index: Array, results: Array) -> Array:
-        early = _in_memory(repeats > 0, draw_early, keys[index])
-
-        def store(slot: Array, results: Array) -> Array:
-            late = _in_memory(slot >= 0, partial(draw_late, values[slot]), keys[index], early)
-            found = jax.vmap(fit)(early + late, earlier[slot])
-            return lax.dynamic_update_index_in_dim(results, found, slot, 0)
-
-        return lax.fori_loop(index * repeats, (index + 1) * repeats, store, results)
-
-    if sweep.layout is None:
-        width = width_of(supplied_shapes(fixed[0][-1]))
-    else:
-        width = width_of(Outcomes.shapes(len(sweep.layout.reported)))
-    empty = jnp.zeros((sweep.slots, sweep.chunk, width))
-    return lax.fori_loop(jnp.zeros_like(draws), draws, draw_and_fit, empty)
+    with uses_lanes(sweep.chunk == 1 and device_memory() is None):
+        each = arrays, earlier, results
+        return side_by_side(_fit, sweep.chunk, (sweep, span, sources), each)
 
 
-def _drawn(stage: Bound | Supplied) -> Any:
-    if isinstance(stage, Supplied):
-        return stage.value
-    return stage.columns, stage.mask, stage.sampling, stage.start
+def _fit(shared: tuple[Sweep, Array, Array], own: tuple[Any, Array, Array]) -> Array:
+    (sweep, span, sources), (arrays, earlier, results) = shared, own
 
+    def fit(slot: Array, results: Array) -> Array:
+        bound, misindexed = read_back(sweep.staged, arrays, sweep.strides, entry(sources, slot))
+        stages = [*unpack(entry(earlier, slot), sweep.earlier), *bound]
+        fitted = partial(_results, sweep, stages)
+        found = pack(merged(fitted) if uses_lanes.value else fitted())
+        found = found if misindexed is None else jnp.where(misindexed, MISINDEXED, found)
+        return lax.dynamic_update_index_in_dim(
+            results, found, slot, 0, allow_negative_indices=False
+        )
 
-def _in_memory(true: Array, draw: Callable[..., list[Array]], *chunk: Any) -> list[Array]:
-    """Draw a chunk once. Left alone, XLA repeats the draws inside operations that read them.
-
-    It cannot fuse across a conditional, and cannot tell that this one always holds.
-    `lax.optimization_barrier` is no substitute: on CPU, JAX 0.10 removes it before fusing.
-    """
-    traced = jax.jit(jax.vmap(draw))  # once, for its shapes and for the branch
-    shapes = traced.eval_shape(*chunk)
-    return lax.cond(true, traced, lambda *_: [jnp.zeros(s.shape, s.dtype) for s in shapes], *chunk)
+    return lax.fori_loop(span[0], span[1], fit, results)
 
 
 def _results(sweep: Sweep, stages: Sequence[Any]) -> Outcomes | Supplied:
