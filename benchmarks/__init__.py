@@ -2,4 +2,5 @@
 
 import os
 
-os.environ["TWOSTAGE_CACHE"] = "off"  # compiling is part of what is measured
+# Compiling is part of what is measured, so only the parts that time the cache turn it on.
+os.environ["TWOSTAGE_CACHE"] = os.environ.get("BENCHMARK_CACHE", "off")

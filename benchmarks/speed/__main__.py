@@ -5,7 +5,19 @@ import subprocess
 import sys
 from importlib.metadata import version
 
-PARTS = ("plain", "cells", "ipw", "grid", "startup", "large", "samplers", "trials", "files")
+PARTS = (
+    "plain",
+    "cells",
+    "ipw",
+    "grid",
+    "reuse",
+    "startup",
+    "large",
+    "leverage",
+    "samplers",
+    "trials",
+    "files",
+)
 
 
 def main(parts: list[str]) -> int:

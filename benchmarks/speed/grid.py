@@ -32,7 +32,7 @@ def ours() -> None:
     compiles = []
 
     def listener(event: str, duration: float, **details: object) -> None:
-        if event.endswith("backend_compile_duration") and "run_batch" in str(details):
+        if event.endswith("backend_compile_duration") and "_batch" in str(details):
             compiles.append(duration)
 
     jax.config.update("jax_enable_compilation_cache", False)

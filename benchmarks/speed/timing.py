@@ -29,6 +29,12 @@ def interleaved(runs: Mapping[str, tuple[Callable[[int], Any], int]]) -> dict[st
     return {name: statistics.median(rounds) for name, rounds in times.items()}
 
 
+def seconds_of(function: Callable[..., Any], *args: Any) -> float:
+    start = time.perf_counter()
+    function(*args)
+    return time.perf_counter() - start
+
+
 def peak_memory() -> int:
     """The most bytes that this process has had resident."""
     import resource

@@ -1,19 +1,22 @@
-"""Each study on one core, in a process of its own: its first call, and then its speed.
+"""Each study on one core, in a process of its own: its speed, and how long its first calls take.
 
-Give the names of some studies to run only those.
+Give the names of some studies to run only those. With a GPU, each also runs on the CPU.
 """
 
-from benchmarks.speed.timing import interleaved, pin_to_one_core, report
+from benchmarks.speed.timing import interleaved, pin_to_one_core, report, seconds_of
 
 pin_to_one_core()
 
 # ruff: noqa: E402
 import json
+import os
 import subprocess
 import sys
-import time
+import tempfile
 from functools import partial
 from typing import Any
+
+os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # several processes share a GPU
 
 import jax
 import numpy as np
@@ -23,7 +26,7 @@ from benchmarks.speed.agreement import check_same_distribution, table_of
 from benchmarks.speed.plain.cases import CASES
 from benchmarks.speed.plain.loops import LOOPS, loop
 
-REPLICATES = 1000
+REPLICATES, ON_A_GPU = 1000, 2**15
 
 
 def ours(name: str, random: Any, replicates: int, scale: int = 1) -> ts.Study:
@@ -42,34 +45,47 @@ def check_same_answers(name: str) -> None:
     np.testing.assert_allclose(table_of(fit), by_hand(*samples), rtol=1e-7)
 
 
-def seconds_of(call: Any, *args: Any) -> float:
-    start = time.perf_counter()
-    call(*args)
-    return time.perf_counter() - start
+def first_call(name: str) -> dict[str, float]:
+    return {"first call (s)": seconds_of(ours, name, jax.random, REPLICATES)}
 
 
-def measure(name: str) -> dict[str, float]:
-    first = seconds_of(ours, name, jax.random, REPLICATES)
+def everything(name: str) -> dict[str, float]:
+    calls = first_call(name) | {"another n (s)": seconds_of(ours, name, jax.random, REPLICATES, 2)}
     check_same_answers(name)
     by_hand = partial(loop, name, CASES[name].sizes)
     expected, runs = by_hand(REPLICATES), {"NumPy": (by_hand, REPLICATES // 4)}
+    count = REPLICATES if jax.default_backend() == "cpu" else ON_A_GPU
     for random in (jax.random, ts.random):
         check_same_distribution(ours(name, random, REPLICATES), expected)
-        runs[random.__name__] = partial(ours, name, random), REPLICATES
+        runs[random.__name__] = partial(ours, name, random), count
     numpy, plain, fast = interleaved(runs).values()
-    figures = {"NumPy (µs)": 1e6 * numpy, "x NumPy": numpy / plain, "with ts.random": numpy / fast}
-    return figures | {"first call (s)": first}
+    return {"µs": 1e6 * plain, "x NumPy": numpy / plain, "with ts.random": numpy / fast} | calls
+
+
+def in_a_new_process(function: str, name: str, **variables: str) -> dict[str, float]:
+    command = [sys.executable, "-m", __spec__.name, f"--{function}", name]
+    return json.loads(subprocess.check_output(command, env=os.environ | variables))
+
+
+def row_of(name: str) -> dict[str, float]:
+    row = in_a_new_process("everything", name)
+    if jax.default_backend() != "cpu":
+        on_the_cpu = in_a_new_process("everything", name, JAX_PLATFORMS="cpu")
+        return row | {"x one CPU core": on_the_cpu["µs"] / row["µs"]}
+    with tempfile.TemporaryDirectory() as folder:
+        _, again = (in_a_new_process("first_call", name, BENCHMARK_CACHE=folder) for _ in range(2))
+    return row | {"from the cache (s)": again["first call (s)"]}
 
 
 def main(names: list[str]) -> None:
-    command = [sys.executable, "-m", __spec__.name, "--measure"]
-    rows = {name: json.loads(subprocess.check_output([*command, name])) for name in names or CASES}
+    rows = {name: row_of(name) for name in names or CASES}
     columns = next(iter(rows.values()))
     means = {c: np.exp(np.mean([np.log(row[c]) for row in rows.values()])) for c in columns}
-    report(f"Plain code, {REPLICATES:,} replicates", rows | {"geometric mean": means})
+    title = f"Plain code on {jax.devices()[0].device_kind}, {REPLICATES:,} replicates a call"
+    report(title, rows | {"geometric mean": means})
 
 
-if sys.argv[1:2] == ["--measure"]:
+if measure := {"--everything": everything, "--first_call": first_call}.get("".join(sys.argv[1:2])):
     print(json.dumps(measure(sys.argv[2])))
 else:
     main(sys.argv[1:])
