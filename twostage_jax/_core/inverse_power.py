@@ -153,7 +153,7 @@ def _null_projectors(matrices: Array, wanted: Array) -> Array:
 
 
 def _inverses(matrices: Array) -> Array:
-    """A few at a time where that is needed, leaving room for a simulation's chunk of replicates."""
+    """A few at a time where that is needed, leaving room for a small `vmap` around them."""
     most = most_matrices(matrices.shape[-1])
     if most is None or CHUNK_ON_CPU * len(matrices) <= most:
         return jnp.linalg.inv(matrices)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from twostage_jax._compile.faster.threefry import PARITY, ROTATIONS
 from twostage_jax._layout import FIRST_SAMPLE, MAIN
 
 TRAINING = 2**32 - 1
@@ -16,8 +17,6 @@ TRAINING = 2**32 - 1
 # Threefry whatever JAX's default: it has 64 bits of key, and `jax.random.poisson` needs it.
 _GENERATOR = "threefry2x32"
 _BLOCK = 1024
-_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
-_PARITY = np.uint32(0x1BD11BDA)
 
 
 def as_keys(words: Any) -> Array:
@@ -51,10 +50,10 @@ def _block_of_keys(seed: int, stream: int, number: int) -> np.ndarray:
 
 def _fold_in(key: np.ndarray, data: np.ndarray) -> np.ndarray:
     """A key for each number in `data`, by Threefry-2x32 with 20 rounds."""
-    schedule = np.array([*key, key[0] ^ key[1] ^ _PARITY])[:, None]
+    schedule = np.array([*key, key[0] ^ key[1] ^ PARITY])[:, None]
     high, low = schedule[0], data.astype(np.uint32) + schedule[1]
     for done in range(1, 21):
-        places = _ROTATIONS[(done - 1) % 8]
+        places = ROTATIONS[(done - 1) % 8]
         high = high + low
         low = (low << places | low >> 32 - places) ^ high
         if done % 4 == 0:

@@ -15,8 +15,8 @@ from jax.core import ShapedArray
 from twostage_jax._compile.faster.kernels import spread, stored
 
 # Threefry-2x32 with 20 rounds: Salmon, Moraes, Dror and Shaw (2011), SC '11.
-_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
-_PARITY = np.uint32(0x1BD11BDA)
+ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+PARITY = np.uint32(0x1BD11BDA)
 _HALF = np.uint64(32)
 
 
@@ -67,10 +67,10 @@ def uniform(bits: Array, dtype: Any) -> Array:
 @jax.jit
 def _hashed(keys: Array, counters: Array) -> Array:
     first, second = _halves(keys)
-    schedule = (first, second, lax.bitwise_xor(lax.bitwise_xor(first, second), _PARITY))
+    schedule = (first, second, lax.bitwise_xor(lax.bitwise_xor(first, second), PARITY))
     high, low = first, lax.add(counters, second)
     for done in range(1, 21):
-        places = _ROTATIONS[(done - 1) % 8]
+        places = ROTATIONS[(done - 1) % 8]
         high = lax.add(high, low)
         left = lax.shift_left(low, np.uint32(places))
         right = lax.shift_right_logical(low, np.uint32(32 - places))
