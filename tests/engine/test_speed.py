@@ -1,6 +1,7 @@
 """What makes a fit fast changes no result: factored Jacobians, the quick solver, and few copies."""
 
 import tracemalloc
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -86,6 +87,25 @@ def test_whole_steps_do_not_find_a_stacks_other_root(mean):
     for scale in (0.01, 0.1, 2):
         y = mean + scale * np.random.default_rng(0).normal(size=50)
         assert_allclose(ts.m_estimate(stack, [0.0, 1.0], y).beta, [y.mean(), y.std()], rtol=1e-8)
+
+
+def test_the_quick_solver_leaves_the_choice_among_several_roots_to_the_full_one():
+    """A Cauchy regression on 20 rows has several maxima, and halved steps can reach any."""
+
+    def score(obs, beta):
+        x = jnp.array([1.0, obs["x"]])
+        residual = obs["y"] - x @ beta
+        return x * residual / (1 + residual**2)
+
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        x = 2 * rng.normal(size=20)
+        data = {"x": x, "y": 2 * np.sin(1.3 * x) + rng.standard_t(2, 20)}
+        rng.random(40)
+        spec = ts.Stage(score, 1.5 * rng.normal(size=2))
+        with warnings.catch_warnings(action="ignore"):  # some of the roots are saddle points
+            if (full := spec.solve(data)).status == 0:
+                assert_allclose(spec.fit(data).beta, full.beta, rtol=1e-6)
 
 
 def test_a_fit_copies_a_shared_table_once_even_with_a_mask():

@@ -49,13 +49,15 @@ def quick_newton(equations: Equations, start: Array) -> tuple[Point, Array]:
 
 
 class _Step(NamedTuple):
-    """Newton's step in the parameters that it `moves`, of this `size` in rough standard errors."""
+    """Newton's step in the parameters that it `moves`, from a point with this bread and `slopes`.
+
+    The slopes are the diagonal of the Jacobian.
+    """
 
     change: Array
-    size: Array
     moves: Array
     bread: Array
-    se: Array
+    slopes: Array
 
 
 class _Iterate(NamedTuple):
@@ -73,7 +75,10 @@ class _Iterate(NamedTuple):
 
 
 def _while_contracting(equations: Equations, start: Array) -> tuple[Array, Array, Array]:
-    """Take steps, halving each until it passes the test that `damped_step` would put it to.
+    """Take steps while they pass the test that `damped_step` would put them to.
+
+    A step that fails is halved only if every equation is steeper at its end, as when it overshoots
+    an exponential. Where they flatten there may be several roots, and the full solver must choose.
 
     Returns the last iterate, with its Jacobian and that matrix's inverse.
     """
@@ -84,18 +89,18 @@ def _while_contracting(equations: Equations, start: Array) -> tuple[Array, Array
         residual, scale, jacobian = equations.to_first_order(x, None)
         scale = jnp.where(first, scale, last.first_scale)
         bread = inverse(jacobian, x, scale)
-        change, se = -dot(bread, residual), jnp.sqrt(dot(bread**2, scale**2) / n)
-        moves = free_to_move(bread, jacobian, se, jnp.abs(change) > _NEAR * se)
-        new = _Step(
-            jnp.where(moves, change, 0.0), jnp.linalg.norm(ratio(change, se)), moves, bread, se
+        change, se = -dot(bread, residual), jnp.sqrt(dot(bread**2, scale**2) / n)  # roughly
+        after = jnp.where(taken.moves, dot(taken.bread, residual), 0.0)
+        size, before, correction = jnp.linalg.norm(
+            ratio(jnp.array([change, taken.change, after]), se), axis=1
         )
+        moves = free_to_move(bread, jacobian, se, jnp.abs(change) > _NEAR * se)
+        new = _Step(jnp.where(moves, change, 0.0), moves, bread, jacobian.diagonal())
 
-        after = jnp.where(taken.moves, ratio(dot(taken.bread, residual), taken.se), 0.0)
-        before = jnp.linalg.norm(ratio(taken.change, taken.se))
-        contracts = jnp.linalg.norm(after) <= (1 - last.length / 4) * before
-        stands = first | (contracts & keeps(signs, x))
+        stands = first | (correction <= (1 - last.length / 4) * before)
+        unfinished = (size > TOLERANCE / 16) & keeps(signs, x + new.change)
         # Near the root a step fails by rounding, and a shorter one would be no better.
-        going = jnp.where(stands, new.size > TOLERANCE / 16, taken.size > _NEAR)
+        overshot = jnp.all(new.slopes / taken.slopes >= 1) & ~(before <= _NEAR)
         return _Iterate(
             x,
             jacobian,
@@ -104,13 +109,11 @@ def _while_contracting(equations: Equations, start: Array) -> tuple[Array, Array
             step=jax.tree.map(partial(jnp.where, stands), new, taken),
             length=jnp.where(stands, 1.0, last.length / 2),
             first_scale=scale,
-            going=going & (last.number < _MAX_PASSES),
+            going=jnp.where(stands, unfinished, overshot) & (last.number < _MAX_PASSES),
             number=last.number + 1,
         )
 
     eye, zeros, one = jnp.eye(start.size), jnp.zeros_like(start), jnp.ones(())
-    none = _Step(zeros, one, zeros == 0, eye, zeros)
+    none = _Step(zeros, zeros == 0, eye, zeros)
     initial = _Iterate(start, eye, eye, zeros, none, one, zeros, jnp.array(True), jnp.array(0))
-    last = lax.while_loop(lambda last: last.going, iterate, initial)
-    # An unfinished search may end on a refused step, such as one across a pole.
-    return jnp.where(keeps(signs, last.x), last.x, jnp.nan), last.jacobian, last.bread
+    return lax.while_loop(lambda last: last.going, iterate, initial)[:3]
