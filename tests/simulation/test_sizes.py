@@ -116,3 +116,31 @@ def test_a_fit_beyond_the_first_capacity_is_right_and_keeps_its_own_rows():
     y[:] = 0
     assert_allclose(fit.se(), np.linalg.norm(expected), rtol=1e-12)
     assert_allclose(np.ravel(fit.influence()), expected, rtol=1e-9, atol=1e-18)
+
+
+def test_a_few_wide_rows_are_not_padded_to_many():
+    y, seen = np.random.default_rng(0).normal(size=(10, 200_000)), []
+
+    def psi(y, beta):
+        jax.debug.callback(seen.append, y[0])
+        return y.mean() - beta
+
+    assert_allclose(ts.m_estimate(psi, 0.0, y).beta, y.mean(), rtol=1e-10)
+    in_fit = len(seen)
+    options = {"grid": {"n": [5]}, "replicates": 1, "truth": {"beta": 0}, "progress": False}
+
+    def draw(key, n):
+        return jax.random.uniform(key, (n, 200_000))
+
+    found = ts.simulate(ts.Stage(psi, 0.0), draw, **options).replicates["estimate"]
+    assert_allclose(found, draw(documented_keys(0, 0)[0], 5).mean(), rtol=1e-10)
+    # Each of at most ten passes sees each row once.
+    assert 0 < in_fit <= 10 * 10
+    assert 0 < len(seen) - in_fit <= 10 * 5
+
+
+def test_a_mask_that_leaves_no_weighted_rows_is_too_few():
+    y = np.arange(6.0)
+    sample = ts.Sample({"y": y, "kept": y < 0}, weights=y + 1, cluster=y // 2)
+    spec = ts.Stage(lambda obs, beta: obs["y"] - beta, 0.0, rows="kept")
+    assert spec.solve(sample).status == ts.Status.TOO_FEW_ROWS

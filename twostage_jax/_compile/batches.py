@@ -7,7 +7,6 @@ import jax
 from jax.extend.core import Jaxpr
 
 from twostage_jax._compile.analysis import nested_equations
-from twostage_jax._compile.sums import SIDE_IN_LANES
 
 CHUNK_ON_CPU = 8
 _LAPACK = frozenset({"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "svd", "triangular_solve"})
@@ -77,13 +76,6 @@ def capacity_for(rows: int, least: int) -> int:
                 return length
     step = max(power_of_two(rows, rows) // 4, 64)
     return -(-rows // step) * step
-
-
-def block_for(capacity: int, parameters: int, narrow: int) -> int:
-    """The most rows in one step of a pass: `narrow` on a CPU, unless a matrix kernel needs more."""
-    if device_memory() is not None:
-        return capacity
-    return min(narrow if parameters <= SIDE_IN_LANES else 1024, capacity)
 
 
 def scaled_for_device(on_a_core: int) -> int:

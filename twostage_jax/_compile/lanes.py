@@ -120,7 +120,7 @@ def _applied(step: Step, given: Sequence[_Value], length: int) -> list[_Value]:
         return [_Value(step(*arrays)[0], True, cost + (4 if name in _COSTLY else 1))]
     if name == "dot_general" and (result := _product(eqn, given, length)) is not None:
         return [_Value(result, True, cost + 4)]
-    if (result := _moved(eqn, given, length)) is not None:
+    if eqn.outvars and (result := _moved(eqn, given, length)) is not None:
         return [_Value(result, True, cost)]
     axes = [-1 if value.varies else None for value in given]
     arrays = jax.vmap(step.__call__, tuple(axes), -1)(*(value.array for value in given))

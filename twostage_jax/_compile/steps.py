@@ -1,12 +1,13 @@
 """A jaxpr as a flat list of operations, in which nothing is computed twice or in vain."""
 
+import math
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from twostage_jax._compile.analysis import CALLS, has_effects
+from twostage_jax._compile.analysis import CALLS, has_effects, nested_equations, shape_of
 from twostage_jax._compile.traced import fingerprint
 
 
@@ -77,3 +78,14 @@ def has_part_without(jaxpr: Jaxpr, position: int, others: Sequence[int]) -> bool
         if step.eqn.primitive.name in ("concatenate", "stack"):
             parts.update(step.inputs)
     return bool(parts & on_one - on_others)
+
+
+def numbers_made(jaxpr: Jaxpr, inputs: Sequence[int]) -> int:
+    """The size of some inputs and of all that is computed from them: a rough measure of work."""
+    reached: set[Hashable] = {*inputs}
+    variables = [jaxpr.invars[position] for position in inputs]
+    for step in steps_of(jaxpr)[0]:
+        if not reached.isdisjoint(step.inputs):
+            reached.update(step.outputs)
+            variables += [var for eqn in nested_equations([step.eqn]) for var in eqn.outvars]
+    return sum(math.prod(shape_of(var)) for var in variables)

@@ -54,7 +54,7 @@ class Sampling:
             rows = rows.times(counts, (counts > 0) & (counts == jnp.round(counts)))
         if self.weights is not None:
             weighted = rows.times(self.weights, self.weights > 0)
-            rows = replace(rows, weight=weighted.weight * (rows.count / weighted.count))
+            rows = weighted.times(rows.count / weighted.count)
         return rows
 
     def units(self, rows: Rows) -> Array:

@@ -12,7 +12,7 @@ from twostage_jax._compile.analysis import used_inputs
 from twostage_jax._compile.derivatives import may_jump
 from twostage_jax._compile.indices import trace_index_check
 from twostage_jax._compile.settings import own_settings
-from twostage_jax._compile.steps import has_part_without
+from twostage_jax._compile.steps import has_part_without, numbers_made
 from twostage_jax._compile.traced import Computation, Traced, fingerprint, trace
 
 
@@ -23,7 +23,7 @@ class RowFunction:
 
     `x` is what the stage solves for. `theta` holds the earlier stages that it reads, if any.
     `index_check` takes the same arguments and says whether an index is out of range; it is None if
-    the function computes no index.
+    the function computes no index. `work` is roughly how many numbers it reads and makes for a row.
 
     The last two fields, if False, leave rare work out of a program. `signed` is False for a start
     of zero, which has no signs to keep. `derives` is False if no equation is expected to fit
@@ -36,6 +36,7 @@ class RowFunction:
     piecewise: bool = field(metadata={"static": True})
     kinked: bool = field(metadata={"static": True})
     has_loss: bool = field(metadata={"static": True})
+    work: int = field(metadata={"static": True})
     derivative_key: tuple[Computation, Hashable] = field(metadata={"static": True}, repr=False)
     signed: bool = field(default=True, metadata={"static": True})
     derives: bool = field(default=True, metadata={"static": True})
@@ -62,6 +63,7 @@ class RowFunction:
             piecewise=may_jump(call.program.jaxpr, [False] * x_index + [True, True]),
             kinked=may_jump(in_both.program.jaxpr, [*fixed, True, True, False, False]),
             has_loss=call.program.out_tree.num_leaves == 2,
+            work=numbers_made(call.program.jaxpr, range(len(call.captured), x_index)),
             derivative_key=(in_both.program, fingerprint(in_both.captured)),
         )
 

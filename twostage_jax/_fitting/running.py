@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from twostage_jax._compile.batches import block_for, capacity_for, power_of_two
+from twostage_jax._compile.batches import power_of_two
 from twostage_jax._compile.compiled import call_compiled
 from twostage_jax._compile.tuning import SMALL_DATA, Tuning
-from twostage_jax._core.padding import with_extent
+from twostage_jax._core.padding import extent_for, with_extent
 from twostage_jax._core.stage import Bound, Supplied
 from twostage_jax._equations.rows import Extent
 from twostage_jax._memory import check_memory
@@ -19,8 +20,9 @@ from twostage_jax._solve.restarts import find_root, quick_root
 
 _SMALL = 2**18  # rows times parameters
 _MATRICES = 30  # about how many p × p matrices a stage holds
-_ALIGNMENT, _BLOCK = 64, 512
-_FEWEST_ROWS, _MOST_ROWS_IN_THE_FIRST_SIZE = 256, 2**15
+_ALIGNMENT = 64
+_BLOCK, _LONG_BLOCK = 256, 2048  # rows
+_MOST_ROWS_IN_THE_FIRST_SIZE = 2**15
 
 Stages = Sequence[Bound | Supplied]
 
@@ -39,21 +41,22 @@ def own_copies(stages: Stages) -> tuple[Stages, Stages]:
         "Use fewer parameters, or collapse identical rows with Sample(frequencies=).",
     )
     jax.device_put(0)  # JAX holds the last fit's copies until it is next called
-    least = max(power_of_two(_SMALL // size, _MOST_ROWS_IN_THE_FIRST_SIZE), _FEWEST_ROWS)
+    width = max(size, *(sum(math.prod(c.shape[1:]) for c in stage.columns) for stage in bound))
+    least = power_of_two(2 * _SMALL // width, _MOST_ROWS_IN_THE_FIRST_SIZE)
     long: dict[int, Any] = {}
     exact: dict[int, Any] = {}
 
     def extended(stage: Bound) -> Bound:
-        capacity = capacity_for(stage.size, least)
-        extent = Extent(np.int64(stage.size), capacity, block_for(capacity, size, _BLOCK))
+        extent = extent_for(bound, stage.size, least, _BLOCK)
+        is_large = extent.capacity > least
+        if is_large:  # it has the rows to fill longer blocks, which suit a matrix product
+            extent = replace(extent, block=max(extent.block, min(least, _LONG_BLOCK)))
 
         def lengthened(array: Any) -> Any:
             if id(array) not in long:
                 long[id(array)] = _own(array, extent)
                 # A `Fit` keeps its rows, so those of a small one should hold no spare memory.
-                exact[id(array)] = (
-                    long[id(array)][: stage.size] if capacity > least else _own(array)
-                )
+                exact[id(array)] = long[id(array)][: stage.size] if is_large else _own(array)
             return long[id(array)]
 
         return with_extent(stage.map_rows(lengthened), extent)

@@ -15,12 +15,12 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from twostage_jax._compile.batches import block_for, capacity_for, device_memory
+from twostage_jax._compile.batches import device_memory
 from twostage_jax._compile.hoisting import depends_on, evaluated
 from twostage_jax._compile.sums import entry
 from twostage_jax._compile.traced import Traced
 from twostage_jax._core.leverage import POWERS
-from twostage_jax._core.padding import with_extent
+from twostage_jax._core.padding import extent_for, with_extent
 from twostage_jax._core.stage import Bound
 from twostage_jax._equations.rows import Extent, Stored
 
@@ -111,7 +111,8 @@ def staging_for(prepared: Traced, slots: int) -> Staging:
             places.update((at, InColumn(len(columns), copied.get(at))) for at in outputs)
             columns.append(Column(outputs[0], max(extent.used.item(), extent.block)))
             room = min(room, length // columns[-1].stride)
-            spare = extent.capacity if copied else _STAGGER  # a copy may pass the last data set
+            # A copy may reach past the last data set.
+            spare = extent.capacity if copied else _STAGGER * (length >= _LEAST_ROWS)
             arrays.append(jax.ShapeDtypeStruct((*aval.shape[1:], length + spare), aval.dtype))
 
     # A computed scalar, such as a number of clusters, is left to the draw even if it is constant.
@@ -145,13 +146,11 @@ def staging_for(prepared: Traced, slots: int) -> Staging:
 
 def _extent(stages: Sequence[Bound], width: int, has_design: bool) -> tuple[Extent, int]:
     """The extent of a sample's stages, and the length of its long arrays."""
-    size, parameters = stages[0].size, max(len(stage.layout.labels) for stage in stages)
-    shared = _NUMBERS // width // _ALIGNMENT * _ALIGNMENT if device_memory() is None else 0
+    shared = _NUMBERS // width if device_memory() is None else 0
     visits_all = has_design or any(stage.correction in POWERS for stage in stages)
-    capacity = capacity_for(size, _LEAST_ROWS if visits_all else max(shared, _LEAST_ROWS))
-    return Extent(np.int64(size), capacity, block_for(capacity, parameters, _BLOCK)), max(
-        shared, capacity
-    )
+    least = min(shared, _LEAST_ROWS) if visits_all else shared
+    extent = extent_for(stages, stages[0].size, least, _BLOCK)
+    return extent, -(-max(shared, extent.capacity) // _ALIGNMENT) * _ALIGNMENT
 
 
 def _by_row(stage: Bound) -> list[int]:
