@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import special
 
 from twostage_jax._compile.elimination import is_positive_definite, solved
 from twostage_jax._compile.lanes import over_rows
@@ -78,6 +79,16 @@ def test_rows_in_lanes_are_as_under_vmap(name):
     ):
         assert (found.shape, found.dtype) == (wanted.shape, wanted.dtype)
         assert_allclose(found, wanted, rtol=1e-12, atol=1e-14)
+
+
+def test_the_second_derivative_of_lgamma():
+    def curvature(x):
+        return over_rows(jax.grad(jax.grad(lax.lgamma)), x)
+
+    x = np.concatenate([np.geomspace(1e-90, 1e200, 300), np.linspace(0.01, 25, 300)])
+    assert_allclose(as_simulated(curvature, x), special.polygamma(1, x), rtol=1e-14)
+    others = np.array([-2.5, -1.0, 0.0, 1e-120, np.inf, np.nan, 3.0])
+    assert_allclose(as_simulated(curvature, others), lax.polygamma(1.0, others), rtol=1e-12)
 
 
 def test_derivatives_in_lanes_keep_a_custom_rule_and_leave_the_data_alone():

@@ -17,10 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Jaxpr, JaxprEqn
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from twostage_jax._compile.analysis import shape_of
 from twostage_jax._compile.faster.elementwise import ELEMENTWISE
+from twostage_jax._compile.faster.gamma_function import trigamma
 from twostage_jax._compile.faster.kernels import stored
 from twostage_jax._compile.faster.normal import SMOOTH
 from twostage_jax._compile.faster.rules import substitute_for
@@ -115,6 +116,8 @@ def _applied(step: Step, given: Sequence[_Value], length: int) -> list[_Value]:
         arrays = [_broadcast(value, shape) for value in given]
         if name == "smooth":
             return [_Value(stored(SMOOTH[eqn.params["function"]](*arrays)), True)]
+        if _is_trigamma(eqn):
+            return [_Value(trigamma(arrays[1]), True)]
         if substitute_for(eqn):
             return [_Value(ELEMENTWISE[name](*arrays), True)]
         return [_Value(step(*arrays)[0], True, cost + (4 if name in _COSTLY else 1))]
@@ -125,6 +128,13 @@ def _applied(step: Step, given: Sequence[_Value], length: int) -> list[_Value]:
     axes = [-1 if value.varies else None for value in given]
     arrays = jax.vmap(step.__call__, tuple(axes), -1)(*(value.array for value in given))
     return [_Value(array, True, cost) for array in arrays]
+
+
+def _is_trigamma(eqn: JaxprEqn) -> bool:
+    """Whether it is the second derivative of `lgamma`, as in a likelihood with a shape."""
+    if eqn.primitive.name != "polygamma" or not isinstance(order := eqn.invars[0], Literal):
+        return False
+    return order.aval.dtype == np.float64 and bool(np.all(order.val == 1))  # type: ignore[attr-defined]
 
 
 def _moved(eqn: JaxprEqn, given: Sequence[_Value], length: int) -> Array | None:

@@ -1,11 +1,12 @@
-"""The logarithm of the gamma function and its derivative, on float64 arrays.
+"""The logarithm of the gamma function and its derivatives, on float64 arrays.
 
-Each is a ratio of polynomials from 1 to 10, fitted as in `error_function`, with its zeros as
-factors. One step of the recurrence serves below 1, and Stirling's series above 10.
+The first two are each a ratio of polynomials from 1 to 10, fitted as in `error_function`, with
+its zeros as factors. One step of the recurrence serves below 1, and Stirling's series above 10.
 """
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from jax import Array, lax
@@ -41,6 +42,7 @@ _DIGAMMA_BELOW = (
 _BERNOULLI = {2: 1 / 6, 4: -1 / 30, 6: 1 / 42, 8: -1 / 30, 10: 5 / 66, 12: -691 / 2730, 14: 7 / 6}
 _LGAMMA_SERIES = [b / (k * (k - 1)) for k, b in _BERNOULLI.items()]
 _DIGAMMA_SERIES = [b / k for k, b in _BERNOULLI.items()]
+_TRIGAMMA_SERIES = [*_BERNOULLI.values(), -3617 / 510, 43867 / 798]
 
 
 def lgamma(x: Array) -> Array:
@@ -74,3 +76,19 @@ def _ratio(x: Array, near: tuple[Array, Array], far: tuple[Array, Array]) -> Arr
 def _patched(result: Array, original: Callable[[Array], Array], x: Array) -> Array:
     """Leave to JAX each `x` that is not positive, or is extreme."""
     return patched(where((x > 1e-300) & (x < 1e300), result, np.nan), original, x)
+
+
+def trigamma(x: Array) -> Array:
+    """By ψ′(x) = 1/x² + ψ′(x + 1) up to 10 or more, and then the asymptotic series."""
+    small = lax.lt(x, 10.0)
+    low = where(small, x, 1.0)
+    above, below = lax.full_like(x, 0), lax.full_like(x, 1)
+    for shift in range(10):  # the ten fractions as one, which needs a single division
+        square = lax.square(lax.add(low, float(shift)))
+        above, below = lax.add(lax.mul(above, square), below), lax.mul(below, square)
+    inverse = lax.div(1.0, where(small, lax.add(x, 10.0), x))
+    series = 1 + inverse * (0.5 + inverse * polynomial(inverse * inverse, _TRIGAMMA_SERIES))
+    result = inverse * series + where(small, lax.div(above, below), 0.0)
+    return patched(
+        where((x > 1e-100) & (x < np.inf), result, np.nan), partial(lax.polygamma, 1.0), x
+    )
