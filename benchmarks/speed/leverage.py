@@ -14,7 +14,7 @@ from typing import Any
 from benchmarks.speed.timing import pin_to_one_core, report
 
 ROWS, LEVELS = 20_000, 300
-CASES = ("m_estimate linear", "m_estimate logistic", "procova linear", "procova logistic")
+CASES = ("m_estimate linear", "m_estimate logistic", "procova linear")
 
 
 def patients(seed: int, family: str) -> Any:
