@@ -19,6 +19,7 @@ from twostage_jax._solve.linearise import REBASE_ABOVE, Linearisation, inverse
 from twostage_jax._solve.status import Status, first_match
 
 _MAX_PASSES = 30
+_STEEPEST = 1e100  # where slopes have grown by more, the standard errors may underflow
 _NEAR = 1e-4
 """Within this many standard errors of its root, a parameter holds no other back.
 
@@ -97,10 +98,12 @@ def _while_contracting(equations: Equations, start: Array) -> tuple[Array, Array
         moves = free_to_move(bread, jacobian, se, jnp.abs(change) > _NEAR * se)
         new = _Step(jnp.where(moves, change, 0.0), moves, bread, jacobian.diagonal())
 
-        stands = first | (correction <= (1 - last.length / 4) * before)
+        steepening = new.slopes / taken.slopes
+        measurable = jnp.all(~(steepening > _STEEPEST))
+        stands = first | (measurable & (correction <= (1 - last.length / 4) * before))
         unfinished = (size > TOLERANCE / 16) & keeps(signs, x + new.change)
         # Near the root a step fails by rounding, and a shorter one would be no better.
-        overshot = jnp.all(new.slopes / taken.slopes >= 1) & ~(before <= _NEAR)
+        overshot = jnp.all(steepening >= 1) & ~(measurable & (before <= _NEAR))
         return _Iterate(
             x,
             jacobian,
