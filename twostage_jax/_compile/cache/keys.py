@@ -15,7 +15,7 @@ from twostage_jax._compile.cache.owned import Opaque
 _log = logging.getLogger("twostage_jax.cache")
 
 _CUSTOM_CALL = re.compile(r'custom_call\s*@"?([^\s("]+)|call_target_name = "([^"]*)"')
-_OWN_TARGETS = ("lapack_", "Sharding", "SPMD", "xla.sdy.", "mhlo.")
+_OWN_TARGETS = ("lapack_", "Sharding", "SPMD", "xla.sdy.", "mhlo.", "cpu_lgamma_", "cpu_digamma_")
 
 
 def key_of_call(function: Callable[..., Any], structure: Any, signature: Any) -> str | None:
