@@ -18,6 +18,7 @@ from tests.simulation.means import GRID, RESULTS, by_hand, documented_keys, draw
 from twostage_jax._compile import batches, compiled
 from twostage_jax._compile.analysis import nested_equations
 from twostage_jax._compile.hoisting import hoist
+from twostage_jax._core import padding
 from twostage_jax._simulation import calls, program, running, schedule, staging, sweep
 from twostage_jax._simulation.resources import working_memory
 from twostage_jax._solve.restarts import find_root, quick_root
@@ -51,7 +52,7 @@ def arguments_of(part, program, monkeypatch, *search):
 
 @pytest.fixture
 def as_on_a_gpu(monkeypatch):
-    for module in (batches, program, staging, sweep):
+    for module in (batches, padding, program, staging, sweep):
         monkeypatch.setattr(module, "device_memory", lambda: 2**34)
 
 
