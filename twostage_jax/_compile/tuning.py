@@ -30,7 +30,7 @@ MANY_SMALL_FITS: Tuning = (
     (_YNN_FUSION, ""),  # its matrix kernels are slow for thin matrices
     ("xla_cpu_multi_thread_eigen", False),
     ("xla_disable_hlo_passes", ",".join(_SKIPPED_PASSES)),
-    # These three halve the time to compile, and the code is as fast.
+    # These three halve the time to compile. Some draws run up to twice as slowly for it.
     ("xla_backend_optimization_level", 1),
     ("xla_cpu_use_fusion_emitters", False),
     ("xla_cpu_parallel_codegen_split_count", 1),
