@@ -65,13 +65,13 @@ def explained(function: str, context: str) -> Iterator[None]:
     except Exception as error:
         for kind, fix in _FIXES:
             if isinstance(error, kind):
-                raise SpecError(f"{function} {fix} {context}{_location(error)}") from None
+                raise SpecError(f"{function} {fix} {context}{location(error)}") from None
         if "string indexing" in str(error):
-            raise SpecError(f"{function} {_TEXT_INDEX} {context}{_location(error)}") from None
+            raise SpecError(f"{function} {_TEXT_INDEX} {context}{location(error)}") from None
         if "(jvp) to a custom_vjp" in str(error):
             raise SpecError(f"{function} {REVERSE_ONLY}") from None
         cause = f"{type(error).__name__}: {first_line(error).rstrip('.')}"
-        raise SpecError(f"{function} raised {cause}. {context}{_location(error)}") from error
+        raise SpecError(f"{function} raised {cause}. {context}{location(error)}") from error
 
 
 @contextmanager
@@ -106,7 +106,7 @@ def run_checked(function: str, traced: Traced, *args: Any) -> Any:
     return result
 
 
-def _location(error: Exception) -> str:
+def location(error: Exception) -> str:
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
         path = Path(frame.filename)
         if path.name != "contextlib.py" and not any(map(path.is_relative_to, _LIBRARIES)):

@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Number
 from typing import Any, NamedTuple
@@ -204,6 +204,11 @@ def as_labels(option: str, labels: Any) -> tuple[str, ...] | None:
 def prefixed(groups: Mapping[str, Sequence[str]]) -> list[str]:
     """Labels for the terms of several models that are fitted as one stage."""
     return [f"{group}: {term}" for group, terms in groups.items() for term in terms]
+
+
+def unused(name: str, taken: Collection[str]) -> str:
+    """The name, with as many underscores after it as make it differ from those `taken`."""
+    return unused(f"{name}_", taken) if name in taken else name
 
 
 def check_distinct(labels: Sequence[str], subject: str) -> None:

@@ -12,7 +12,8 @@ CORRECTIONS = ("HC0", "HC1", "HC2", "HC3")
 
 def check_choice(option: str, value: Any, choices: Sequence[str]) -> None:
     if not isinstance(value, str) or value not in choices:
-        raise SpecError(f"{option}={value!r} is not available. Choose from {listing(choices)}.")
+        every = listing(choices, len(choices))
+        raise SpecError(f"{option}={value!r} is not available. Choose from {every}.")
 
 
 def check_among(subject: str, name: Any, known: Collection[str], kind: str = "term") -> None:

@@ -82,7 +82,7 @@ def _read_by(function: FunctionType) -> tuple[Any, ...]:
         raise _Opaque from None
     if function.__globals__.get("__package__") in _FIXED_GLOBALS:
         return function.__defaults__, function.__kwdefaults__, cells
-    scope, names = function.__globals__, dict.fromkeys(_all_names(function.__code__))
+    scope, names = function.__globals__, dict.fromkeys(all_names(function.__code__))
     if not _READS_ELSEWHERE.isdisjoint(names):
         raise _Opaque
     used = {name: scope[name] for name in names if name in scope}
@@ -90,7 +90,8 @@ def _read_by(function: FunctionType) -> tuple[Any, ...]:
 
 
 @functools.lru_cache(maxsize=256)
-def _all_names(code: CodeType) -> tuple[str, ...]:
+def all_names(code: CodeType) -> tuple[str, ...]:
+    """The global and attribute names that some code uses, nested functions included."""
     return tuple(_names(code))
 
 

@@ -90,7 +90,7 @@ class Columns:
         self._check_table(table)
         self._read.add(key)
         given, reader = self._given[key], f"{subject}: columns[{key!r}]"
-        if _is_formula(given):
+        if is_formula(given):
             values, origins = self._encoded(table, key, f"{subject}: {table.name}")
             terms = self.terms_of(key)
         elif isinstance(given, list):
@@ -112,7 +112,7 @@ class Columns:
 
     def refuse_learning(self, key: str, reason_subject: str) -> None:
         """Refuse a formula that learns from rows: `reason_subject` was estimated elsewhere."""
-        if not _is_formula(self._given.get(key)):
+        if not is_formula(self._given.get(key)):
             return
         known = self._encoding(key)
         if learning := learned_parts(self._side(key, []), None if known is None else known.frame):
@@ -180,7 +180,7 @@ class Columns:
         return padded(matrix, groups.positions, groups[PRESENT]), marks
 
 
-def _is_formula(value: Any) -> bool:
+def is_formula(value: Any) -> bool:
     return isinstance(value, str) and value.lstrip().startswith("~")
 
 
@@ -197,7 +197,7 @@ def _check_entry(key: Any, value: Any) -> None:
         )
     if len(set(names)) < len(names):
         raise SpecError(f"columns[{key!r}] lists a column more than once: {listing(names)}.")
-    if isinstance(value, str) and "~" in value and not _is_formula(value):
+    if isinstance(value, str) and "~" in value and not is_formula(value):
         raise SpecError(
             f"columns[{key!r}] is {value!r}, but a formula here has no left side. Write "
             f"{value[value.index('~') :]!r}, and give the outcome a key of its own."

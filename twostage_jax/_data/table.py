@@ -3,7 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sized
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,6 +14,13 @@ from twostage_jax._data.groups import PRESENT, Grouped, column_names
 from twostage_jax._data.sample import OPTIONS, Design, Sample, as_sample, read_design
 from twostage_jax._errors import DataError, suggestion
 from twostage_jax._layout import array_module, is_number_list, path_label
+
+
+class Header(NamedTuple):
+    """A table's name, and the column labels of each matrix that has them."""
+
+    name: str
+    terms: tuple[tuple[Hashable, tuple[str, ...]], ...]
 
 
 @dataclass(frozen=True)
@@ -39,6 +46,10 @@ class Table:
     source: Any = field(default=None, repr=False)
     terms: Mapping[Hashable, tuple[str, ...]] = field(default_factory=dict)
     origins: Mapping[str, Mapping[Hashable, Any]] = field(default_factory=dict, repr=False)
+
+    @property
+    def header(self) -> Header:
+        return Header(self.name, tuple(self.terms.items()))
 
     @property
     def ragged(self) -> bool:
@@ -121,6 +132,7 @@ class Table:
             if name in found:
                 return jax.tree.map(to_float, found[name], is_leaf=is_number_list)
         labels = tuple(map(str, names)) or self.labels
+        unreadable = {**self.unreadable, **unreadable}
         raise replace(self, labels=labels, unreadable=unreadable).no_column(name, reader)
 
     def own_terms(self) -> Mapping[Hashable, tuple[str, ...]]:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from twostage_jax._core.stage import Bound, Supplied
 from twostage_jax._data.chosen import Columns
 from twostage_jax._data.missing import with_gaps_filled
-from twostage_jax._data.table import Table
+from twostage_jax._data.table import Header, Table
 from twostage_jax._errors import SpecError
 from twostage_jax._fitting import matching
 from twostage_jax._fitting.binding import bind
@@ -29,8 +29,9 @@ class Linker:
     So a formula is learned from the rows of the first stage that reads it, and a sample needs only
     the columns that its own stages read. In a `provisional` pass, starts see no missing values.
 
-    `elsewhere` has any earlier stages that another pass has bound. `stages`, and the `tables` with
-    their added keys, fill up by name, as do `notes` for the stages that get a `Known` reordered.
+    `elsewhere` has any earlier stages that another pass has bound, and `headers` starts with those
+    of their tables. `stages`, and the `tables` with their added keys, fill up by name, as do
+    `notes` for the stages that get a `Known` reordered.
     """
 
     correction: str
@@ -38,6 +39,7 @@ class Linker:
     columns: Columns = field(default_factory=lambda: Columns(None))
     provisional: bool = False
     elsewhere: Sequence[Labelled] = ()
+    headers: dict[str, Header] = field(default_factory=dict)
     stages: dict[str, Bound | Supplied] = field(default_factory=dict)
     tables: dict[str, Table] = field(default_factory=dict)
     notes: dict[str, str] = field(default_factory=dict)
@@ -73,7 +75,7 @@ class Linker:
                     matching.refuse_other_width(known, table)
                 raise
             else:
-                self.tables[role.name] = table
+                self.tables[role.name], self.headers[role.name] = table, table.header
                 order = self._matched_order(bound, table)
                 return bound if order == sorted(order) else bind(*given, order=tuple(order))
             table = self.columns.added(table, key, role.stage)
@@ -104,8 +106,8 @@ class Linker:
             stage.role.name: stage for stage in (*self.elsewhere, *self.stages.values(), reader)
         }
         for meeting in met:
-            if meeting.stage in self.tables:
-                matching.refuse_reordered(meeting.key, self.tables[meeting.stage], table)
+            if meeting.stage in self.headers:
+                matching.refuse_reordered(meeting.key, self.headers[meeting.stage], table)
             if isinstance(stage := self.stages.get(meeting.stage), Supplied):
                 self.columns.refuse_learning(str(meeting.key), stage.role.stage)
             if (own := orders.get(meeting.stage, [])) != sorted(own):

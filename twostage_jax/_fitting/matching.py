@@ -10,7 +10,7 @@ import numpy as np
 from twostage_jax._compile.pairing import paired_entries
 from twostage_jax._core.stage import Bound, Supplied
 from twostage_jax._data.formulas import absent_from, plain_term, positions_among
-from twostage_jax._data.table import Table
+from twostage_jax._data.table import Header, Table
 from twostage_jax._errors import DataError, SpecError, listing, warn
 from twostage_jax._fitting.known import Known
 from twostage_jax._fitting.meetings import CONSTANTS, Meeting, likely_meetings
@@ -183,9 +183,9 @@ def refuse_misaligned(known: Supplied, others: Sequence[Labelled], met: Sequence
             )
 
 
-def refuse_reordered(key: Hashable, earlier: Table, later: Table) -> None:
+def refuse_reordered(key: Hashable, earlier: Header, later: Table) -> None:
     """Refuse a DataFrame whose columns are in another order than when θ was fitted to them."""
-    before, terms = earlier.terms.get(key, ()), later.terms[key]
+    before, terms = dict(earlier.terms).get(key, ()), later.terms[key]
     if terms != before and sorted(terms) == sorted(before):
         raise DataError(
             f"The columns of {key!r} are {listing(before)} in {earlier.name}, but {listing(terms)} "

@@ -9,27 +9,34 @@ import numpy as np
 import pandas as pd
 
 from twostage_jax._errors import SpecError, listing
-from twostage_jax._layout import check_distinct, flatten
+from twostage_jax._layout import Layout, check_distinct, flatten
 from twostage_jax._options import check_among
 from twostage_jax._results.inference import Inference
 
 
 def linear(before: Inference, weights: Any, names: Sequence[str] | None) -> Inference:
-    terms, reported = before.layout.terms, np.array(before.layout.reported)
+    matrix, layout = as_matrix(before.layout, weights, names)
+    reported = np.array(before.layout.reported)
+    value, basis = matrix @ before.reported, matrix @ before.reported_basis
+    return before.then(lambda flat, _: matrix @ flat[reported], value, layout, basis)
+
+
+def as_matrix(
+    before: Layout, weights: Any, names: Sequence[str] | None
+) -> tuple[np.ndarray, Layout]:
+    """A row for each contrast and a column for each reported term, and the contrasts' layout."""
     if chosen := _term_names(weights):
-        matrix = np.array([_weights({term: 1.0}, terms) for term in chosen])
+        matrix = np.array([_weights({term: 1.0}, before.terms) for term in chosen])
         check_distinct(chosen, "The terms of a contrast")
-        value, layout = flatten(matrix @ before.reported, "contrast", names)
-        layout = replace(layout, labels=tuple(chosen)) if names is None else layout
     else:
-        matrix = _weights(weights, terms)
-        value, layout = flatten(matrix @ before.reported, "contrast", names)
+        matrix = _weights(weights, before.terms)
+    layout = flatten(np.zeros(matrix.shape[:-1]), "contrast", names)[1]
+    if chosen and names is None:
+        layout = replace(layout, labels=tuple(chosen))
     matrix = np.atleast_2d(matrix)
     # A ratio that is only selected is still a ratio.
-    selects = (np.count_nonzero(matrix, axis=1) == 1) & (matrix @ before.layout.is_ratio == 1)
-    layout = replace(layout, ratios=tuple(itertools.compress(layout.labels, selects)))
-    basis = matrix @ before.reported_basis
-    return before.then(lambda flat, _: matrix @ flat[reported], value, layout, basis)
+    selects = (np.count_nonzero(matrix, axis=1) == 1) & (matrix @ before.is_ratio == 1)
+    return matrix, replace(layout, ratios=tuple(itertools.compress(layout.labels, selects)))
 
 
 def with_ratios(inference: Inference, ratios: tuple[str, ...] | None) -> Inference:

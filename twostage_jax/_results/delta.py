@@ -2,7 +2,8 @@
 
 import inspect
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
@@ -15,8 +16,7 @@ from twostage_jax._compile.pairing import paired_entries
 from twostage_jax._compile.traced import Traced, trace
 from twostage_jax._errors import SpecError, listing, suggestion, warn
 from twostage_jax._explain import check_indices, explained, run_checked
-from twostage_jax._layout import Layout, flatten
-from twostage_jax._results.chain import Chain
+from twostage_jax._layout import Layout, Role, flatten
 from twostage_jax._results.inference import Inference
 
 _SUBJECT = "The contrast's function"
@@ -26,23 +26,16 @@ def transformed(
     before: Inference, function: Callable[..., Any], names: Sequence[str] | None
 ) -> Inference:
     chain = before.chain
-    earlier = _stages_taken(function, chain)
+    earlier = stages_taken(function, chain.last.role, chain.earlier, chain.left_out)
     layouts = [before.layout, *(chain.stages[name].layout for name in earlier)]
     at = [before.value, *(chain.stages[name].value for name in earlier)]
-    shapes = [jax.tree.map(np.shape, lay.unflatten(x)) for lay, x in zip(layouts, at, strict=True)]
     others = ["fit.theta"] if len(chain.earlier) == 1 else [f"the stage {n!r}" for n in earlier]
-    called = (
-        f"{n}, whose shape is {s}" for n, s in zip(["fit.beta", *others], shapes, strict=False)
-    )
 
     def flat_value(*flat: Any) -> Any:
         return flatten(traced(*flat), "contrast")[0]
 
-    with explained(_SUBJECT, f"It is called on {', and '.join(called)}."):
-        traced = _traced(function, layouts, at)
-        check_indices(_SUBJECT, traced)
-        if earlier:
-            _warn_if_swapped(traced, layouts)
+    with explained_contrast(["fit.beta", *others], layouts):
+        traced = traced_contrast(function, layouts, at)
         if computes_indices(traced):
             run_checked(_SUBJECT, traced, *at)
         traced = with_every_derivative(traced, *at)
@@ -64,7 +57,29 @@ def transformed(
     return replace(before.then(step, value, layout, basis), curved=True)
 
 
-def _stages_taken(function: Callable[..., Any], chain: Chain) -> list[str]:
+def explained_contrast(
+    arguments: Sequence[str], layouts: Sequence[Layout]
+) -> AbstractContextManager[None]:
+    """`explained`, for a function that is called on these `arguments`."""
+    shapes = (jax.tree.map(np.shape, own.unflatten(np.zeros(len(own.labels)))) for own in layouts)
+    called = (f"{n}, whose shape is {s}" for n, s in zip(arguments, shapes, strict=False))
+    return explained(_SUBJECT, f"It is called on {', and '.join(called)}.")
+
+
+def traced_contrast(
+    function: Callable[..., Any], layouts: Sequence[Layout], at: Sequence[Any]
+) -> Traced:
+    """The function of the flat parameters, with its constant indices and its pairings checked."""
+    traced = _traced(function, layouts, at)
+    check_indices(_SUBJECT, traced)
+    if layouts[1:]:
+        _warn_if_swapped(traced, layouts)
+    return traced
+
+
+def stages_taken(
+    function: Callable[..., Any], role: Role, earlier: list[str], left_out: Collection[str] = ()
+) -> list[str]:
     """The stages in its further arguments. One with a default, as in `lambda b, k=2`, is none."""
     try:
         parameters = inspect.signature(function).parameters.values()
@@ -75,8 +90,8 @@ def _stages_taken(function: Callable[..., Any], chain: Chain) -> list[str]:
         for p in parameters
         if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) and p.default is p.empty
     ]
-    earlier, last = chain.earlier, chain.last.name
-    named = {*earlier, *chain.left_out, last} if chain.last.role.by_name else set()
+    last = role.name
+    named = {*earlier, *left_out, last} if role.by_name else set()
     if needed[:1] and needed[0] in named - {last}:
         raise SpecError(
             f"{_SUBJECT} takes this fit's own parameter first, but that argument has the name of "
