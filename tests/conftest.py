@@ -1,6 +1,7 @@
 import gc
 import json
 import os
+from collections import Counter
 from pathlib import Path
 
 import jax
@@ -12,10 +13,19 @@ def pytest_addoption(parser):
     parser.addoption(
         "--quick-compiler", action="store_true", help="skip XLA's optimisation, to compile faster"
     )
+    parser.addoption("--short", action="store_true", help="leave out the tests marked long")
 
 
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     """The slowest file starts first, so that the workers finish together."""
+    if config.getoption("--short"):
+        kept, left_out, cases = [], [], Counter()
+        for item in items:
+            mark = item.get_closest_marker("long")
+            cases[test := item.nodeid.partition("[")[0]] += 1
+            (left_out if mark and cases[test] > mark.kwargs.get("keep", 0) else kept).append(item)
+        config.hook.pytest_deselected(items=left_out)
+        items[:] = kept
     items.sort(key=lambda item: item.path.name != "test_notebooks.py")
 
 

@@ -84,6 +84,7 @@ def test_missing_data(page):
         assert_agrees(fit.given(stage), *stacked(others, estimate[free]))
 
 
+@pytest.mark.long
 def test_transport(page):
     names = page("transport")
     history, survey, trial = (names[name] for name in ["history", "survey", "trial"])

@@ -85,6 +85,7 @@ def analysed():
     return np.hstack([fit.se(), fit.contrast(jnp.exp).se(), fit.bootstrap(8).se(), slope])
 
 
+@pytest.mark.long
 def test_strict_settings_apply_to_the_users_functions_alone():
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         strict = analysed()

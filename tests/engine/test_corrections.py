@@ -109,6 +109,7 @@ def influence_by_definition(function, data, weight, cluster, correction, *parame
 @pytest.mark.parametrize(
     ("correction", "size"), [("HC1", 4), ("HC2", 4), ("HC3", 4), ("HC2", 1), ("HC3", 1)]
 )
+@pytest.mark.long(keep=2)
 def test_the_definition_on_asymmetric_stages_with_weights_and_overlap(correction, size):
     data, rows = patients(5), np.arange(120)
     weights, cluster = np.random.default_rng(0).uniform(0.5, 2, 120), rows % (120 // size)
@@ -133,6 +134,7 @@ def test_the_definition_on_asymmetric_stages_with_weights_and_overlap(correction
 
 @pytest.mark.parametrize("correction", ["HC2", "HC3"])
 @pytest.mark.parametrize("cluster", [None, np.arange(120) % 30], ids=["rows", "clusters"])
+@pytest.mark.long(keep=1)
 def test_units_and_origins_of_columns_change_nothing(correction, cluster):
     data = patients(1)
     change = np.diag([1, 1e9, 1e-9, 1.0])
@@ -234,6 +236,7 @@ def wide_table():
 
 @pytest.mark.parametrize("correction", ["HC2", "HC3"])
 @pytest.mark.parametrize("psi", [with_intercept, with_variance])
+@pytest.mark.long(keep=1)
 def test_thin_factors_give_the_definition_without_whole_jacobians(psi, correction, monkeypatch):
     monkeypatch.delattr(Equations, "row_jacobians")
     data, rng = wide_table(), np.random.default_rng(1)

@@ -72,6 +72,7 @@ def test_a_scale_does_not_cross_zero_to_its_mirror_image(mean, sd):
         np.testing.assert_allclose(ts.m_estimate(psi, [0, 1], y).beta, [y.mean(), y.std()], 1e-9)
 
 
+@pytest.mark.long
 def test_separation_where_the_scores_underflow():
     rng = np.random.default_rng(0)
     group = np.arange(25) < 5

@@ -85,6 +85,7 @@ def test_disjoint_rows_of_one_table_are_independent_samples():
     assert_same_fit(fit, PROCOVA.fit(trial, history))
 
 
+@pytest.mark.long(keep=1)
 def test_fit_eager_jit_and_vmap_agree(case):
     spec, samples = case
     data = [samples(seed) for seed in range(3)]
@@ -119,6 +120,7 @@ def test_solve_reports_failures_by_status_and_spares_the_rest_of_a_batch():
         assert np.isnan(part).all()
 
 
+@pytest.mark.long(keep=1)
 def test_grad_matches_finite_differences(case):
     spec, samples = case
     data = samples(0)

@@ -120,6 +120,7 @@ def test_other_limits_are_not_called_separation(psi, start):
     assert "separation" not in str(error.value)
 
 
+@pytest.mark.long
 def test_separation_names_the_rows_and_mentions_those_dropped():
     def phi(obs, theta):
         return logistic({"w": jnp.array([1.0, obs["old"]]), "y": obs["seen"]}, theta)
@@ -134,6 +135,7 @@ def test_separation_names_the_rows_and_mentions_those_dropped():
 
 
 @pytest.mark.parametrize("level", [1.0, 1e9])
+@pytest.mark.long
 def test_an_arm_of_zeros_is_always_fitted_with_a_warning(level):
     for seed in range(30):
         data = regression(seed)

@@ -31,6 +31,7 @@ def regress(data=DATA, correction="HC0", **design):
         ("HC3", {"weights": WEIGHTS, "cluster": CLUSTER}),
     ],
 )
+@pytest.mark.long(keep=1)
 def test_frequencies_equal_repeated_rows(correction, design):
     unused = DATA | {"y": np.where(COUNTS == 0, np.nan, DATA["y"])}
     fit = PROCOVA.fit(ts.Sample(unused, frequencies=COUNTS, **design), correction=correction)
@@ -43,6 +44,7 @@ def test_frequencies_equal_repeated_rows(correction, design):
 
 
 @pytest.mark.parametrize("correction", ["HC0", "HC1", "HC2", "HC3"])
+@pytest.mark.long(keep=1)
 def test_singleton_clusters_equal_no_clusters(correction):
     singletons = ts.Sample(DATA, cluster=RNG.permutation(120))
     assert_same_fit(*(MEAN.fit(data, correction=correction, df=9) for data in (singletons, DATA)))

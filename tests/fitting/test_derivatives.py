@@ -63,6 +63,7 @@ def from_numpy(r):
     ],
     ids=["arctan2", "angle", "top_k", "bfloat16", "callback"],
 )
+@pytest.mark.long(keep=2)
 def test_a_jump_or_a_hidden_derivative_is_refused(score):
     with pytest.raises(ts.SolveError, match="Non-smooth equations"):
         ts.m_estimate(lambda y, b: score(y - b), 0.0, Y)

@@ -74,6 +74,7 @@ DESIGNS = [
 
 
 @pytest.mark.parametrize(("seed", "design"), list(enumerate(DESIGNS)))
+@pytest.mark.long(keep=1)
 def test_any_chain_is_its_stacked_equations(seed, design):
     spec, samples, by_hand = random_chain(seed)
     fit, (estimates, cov) = spec.fit(DATA, samples=samples, **design), by_hand(**design)

@@ -34,6 +34,7 @@ def assert_moved(fit, near, change):
 
 @pytest.mark.parametrize("name", ALL)
 @pytest.mark.parametrize("by", [DATE, MILLISECONDS])
+@pytest.mark.long(keep=4)
 def test_every_recipe_reports_in_the_users_terms(name, by):
     near, fit = call(name), call(name, moved(TABLE, by), moved(OTHER, by))
     assert_moved(fit, near, origin_change(fit.params.index, by))

@@ -53,6 +53,7 @@ def test_the_g_formula_keeps_the_variance_of_its_means():
 
 
 @pytest.mark.parametrize("name", ["augmented", "ipw", "aipw", "ipw_missing", "internal"])
+@pytest.mark.long(keep=1)
 def test_the_other_recipes_give_the_estimates_that_they_give_without_clusters(name):
     data = PANEL.assign(state=np.arange(150) // 30)
     fit, plain = (call(name, data, terms=TERMS, cluster=c) for c in ("state", None))

@@ -84,6 +84,7 @@ def test_a_statsmodels_fit_stands_for_the_history():
         ("event ~ age + iv", {"family": "binomial", "effect": "odds_ratio", "cluster": "clinic"}),
     ],
 )
+@pytest.mark.long(keep=1)
 def test_options_apply_to_the_trial(formula, options):
     rows = procova(HISTORY, formula, **options)
     assert_same(procova(first_stage_of(rows), formula, **options), rows)

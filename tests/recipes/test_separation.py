@@ -20,6 +20,7 @@ EVENTS, PAST = (t.assign(y=1 * (np.sin(t["weight"] * 99) > 0)) for t in (TABLE, 
         ("ipw_missing", "seen", True, "observed outcomes"),
     ],
 )
+@pytest.mark.long(keep=1)
 def test_a_reference_level_in_a_weighting_model(name, column, value, has):
     message = rf"First stage: .*level 'east' of 'site' \(50 rows\) has only {has}\. That is separ"
     with pytest.raises(ts.SolveError, match=message) as caught:
@@ -36,11 +37,13 @@ def test_a_reference_level_in_a_weighting_model(name, column, value, has):
         ("external", "binomial", "Second"),
     ],
 )
+@pytest.mark.long(keep=1)
 def test_a_level_without_events_in_an_outcome_model(name, family, stage):
     with pytest.raises(ts.SolveError, match=f"{stage} stage: .*'east' of 'site' .* the outcome 0"):
         call(name, EVENTS.assign(y=EVENTS["y"].mask(EAST, 0)), family=family)
 
 
+@pytest.mark.long
 def test_procova_names_the_stage_and_a_cell_of_two_factors():
     options = {"prognostic": "y ~ site", "treatment": "arm", "family": "binomial"}
     with pytest.raises(ts.SolveError, match=r"First stage: the prognostic model: level 'east'"):
@@ -74,6 +77,7 @@ def test_measurements_that_separate(arm, message):
         call("ipw", TABLE.assign(arm=1 * arm), terms="age + iv + count")
 
 
+@pytest.mark.long
 def test_dropped_rows_are_mentioned():
     lost = EAST & (TABLE["arm"] == 1)
     with pytest.raises(ts.SolveError, match=f"'east'.*missing=\"drop\" dropped {lost.sum()} rows"):

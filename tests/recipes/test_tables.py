@@ -15,6 +15,7 @@ from tests.recipes.cases import ALL, ARMS, FAMILY, OTHER, TABLE, TWO_SAMPLES, ca
     "labels", [("Placebo", "Drug"), (1, 2), (2, 1), (True, False)], ids=lambda pair: str(pair[0])
 )
 @pytest.mark.parametrize("dtype", [None, "category"])
+@pytest.mark.long(keep=2)
 def test_arms_need_a_control_and_their_labels_change_nothing(name, labels, dtype):
     data = TABLE.assign(arm=pd.Series([labels[a] for a in TABLE["arm"]], dtype=dtype))
     assert_same_fit(call(name, data, control=labels[0]), call(name))
@@ -51,6 +52,7 @@ def test_a_level_that_the_first_stage_lacks(name):
 
 
 @pytest.mark.parametrize("name", ALL)
+@pytest.mark.long(keep=5)
 def test_category_order_and_unused_categories_change_nothing(name):
     orders = ["moon", "east", "west", "north"], ["east", "north", "sun", "west"]
     tables = (
@@ -77,6 +79,7 @@ def test_the_first_samples_levels_and_transforms_are_reused(name):
 
 
 @pytest.mark.parametrize("name", ALL)
+@pytest.mark.long(keep=2)
 def test_every_option_at_once_equals_the_clean_repeated_table(name):
     options = {"cluster": "clinic", "weights": "weight", "correction": "HC1"}
     terms = "center(age) + site"

@@ -12,6 +12,7 @@ LABELS = np.array([f"S-{row:03}" for row in range(300)])
 
 
 @pytest.mark.parametrize("name", ALL)
+@pytest.mark.long(keep=3)
 def test_a_subject_that_repeats(name):
     message = r"150 rows for 50 subjects: column 'USUBJID' .*'S-000'.* Pass cluster=\"USUBJID\""
     with pytest.warns(UserWarning, match=message):
@@ -112,6 +113,7 @@ CELLS = TABLE.assign(y=(1 + ROWS % 7) / 10, count=10)
 
 
 @pytest.mark.parametrize("name", ALL)
+@pytest.mark.long(keep=3)
 def test_proportions_with_frequencies(name):
     with pytest.warns(UserWarning, match="between 0 and 1.*events and of non-events as frequen"):
         call(name, CELLS, ts.Sample(OTHER), frequencies="count")

@@ -53,6 +53,7 @@ def test_a_regressor_may_be_missing_just_where_the_outcome_is():
         ts.ipw_missing(changed(data, "x", data["seen"].argmax(), np.nan), **formulas)
 
 
+@pytest.mark.long
 def test_the_augmented_estimator_is_the_papers_formula():
     fit, y = call("augmented", BINARY, family="probit"), BINARY["y"]
     rho = [

@@ -38,6 +38,7 @@ def clustered():
     ],
     ids=["independent", "one sample", "clusters, weights and overlap"],
 )
+@pytest.mark.long(keep=1)
 def test_it_agrees_with_v_est_in_a_large_sample(fitted):
     fit = fitted()
     bootstrap = fit.bootstrap(REPLICATES)

@@ -23,6 +23,7 @@ def curved(beta, theta):
     [(PROCOVA, [TRIAL, HISTORY]), (IPW, [TRIAL])],
     ids=["independent", "one sample"],
 )
+@pytest.mark.long(keep=1)
 def test_standard_errors_are_the_infinitesimal_jackknifes(spec, samples):
     weights = np.random.default_rng(0).uniform(0.5, 2, (len(samples), 120))
 
@@ -43,6 +44,7 @@ def test_standard_errors_are_the_infinitesimal_jackknifes(spec, samples):
     assert_allclose(table["se"], np.linalg.norm(slopes, axis=0), rtol=1e-6, atol=1e-8)
 
 
+@pytest.mark.long
 def test_level_for_procovas_effect_and_power_for_its_score():
     rates = rejections("PROCOVA", 400, 1000, ["est"])["est"]
     assert abs(rates["treatment"] - 0.05) < 3 * np.sqrt(0.05 * 0.95 / 1000)

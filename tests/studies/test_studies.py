@@ -7,6 +7,7 @@ from benchmarks.coverage import LIMIT, compare, read_cells
 
 
 @pytest.mark.parametrize("wanted", [("D-5", 100, 100), ("A-1", 40, 10), ("B-1", 40, 400)])
+@pytest.mark.long(keep=1)
 def test_coverage_matches_a_separate_program(data_folder, wanted):
     (cell,) = (
         c for c in read_cells(data_folder) if (c["scenario"], c["n"], c["n_first"]) == wanted

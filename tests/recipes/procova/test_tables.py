@@ -246,6 +246,7 @@ def test_collinear_covariates_are_named():
 
 @pytest.mark.parametrize("model", ["ancova", "centered", "anhecova"])
 @pytest.mark.parametrize("value", [0.1, 3.3, 1e6 / 7])
+@pytest.mark.long(keep=1)
 def test_a_constant_score(model, value):
     for pair in ((TRIAL, HISTORY.assign(y=value)), (TRIAL.assign(age=value, site="east"), HISTORY)):
         with pytest.raises(ts.SolveError, match=r"Second stage: .*'score'.* linearly dependent"):
