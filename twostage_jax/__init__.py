@@ -26,8 +26,11 @@ from twostage_jax._results.bootstrap import Bootstrap
 from twostage_jax._results.fit import Fit
 from twostage_jax._results.joint import WaldTest
 from twostage_jax._results.solution import Solution
+from twostage_jax._simulation.method import Method
+from twostage_jax._simulation.sample_size import sample_size
 from twostage_jax._simulation.simulate import simulate
 from twostage_jax._simulation.study import Study
+from twostage_jax._simulation.uncompiled.numpy_draws import from_numpy
 from twostage_jax._solve.status import Status
 
 # isort: split
@@ -53,6 +56,7 @@ __all__ = [
     "Fit",
     "Known",
     "Learned",
+    "Method",
     "NeuralLearner",
     "ProcovaDiagnostics",
     "ProcovaFit",
@@ -72,6 +76,7 @@ __all__ = [
     "aipw",
     "augmented",
     "from_loss",
+    "from_numpy",
     "gformula",
     "grouped",
     "ipw",
@@ -85,6 +90,7 @@ __all__ = [
     "random",
     "read_table",
     "regression_calibration",
+    "sample_size",
     "simulate",
     "specs",
     "studies",

@@ -32,6 +32,14 @@ def run(**options):
     functions = *model(jnp.array([0.1])), history
     return ts.simulate(*functions, grid=grid, replicates=400, progress=False, **options)
 
+def compared(**options):
+    spec, _ = model(0.0)
+    rival = lambda y, rng: {"estimate": rng.choice(y), "se": 1.0}
+    specs = {"all": spec, "half": ts.Method(spec, look=0.5), "rival": rival}
+    draw = ts.from_numpy(lambda rng, n: rng.normal(size=n + rng.integers(0, 9)))
+    options |= {"grid": {"n": [60], "n_first": [40]}, "truth": {"beta": 0}, "progress": False}
+    return ts.simulate(specs, draw, history, replicates=40, **options).replicates
+
 if __name__ == "__main__":
     local = dict(host="127.0.0.1", dashboard_address="127.0.0.1:0", threads_per_worker=1)
     with LocalCluster(n_workers=2, **local) as cluster, Client(cluster) as client:
@@ -49,6 +57,7 @@ if __name__ == "__main__":
         found = run(executor=executor, workers=4, directory=sys.argv[1])
         assert min(pids.values()) not in client.run(os.getpid).values()
         by_client = run(executor=client, truth={"beta": 0})
+        pd.testing.assert_frame_equal(compared(executor=client), compared(), check_exact=True)
     expected = run()
     pd.testing.assert_frame_equal(found.summary(), expected.summary(), check_exact=True)
     for study in (found, by_client):
@@ -56,6 +65,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.long
 def test_a_dask_cluster_with_closures_from_main_and_a_worker_killed(tmp_path):
     (tmp_path / "study.py").write_text(DASK)
     command = [sys.executable, "study.py", "saved"]

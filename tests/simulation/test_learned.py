@@ -83,6 +83,7 @@ def test_a_score_that_is_already_in_the_data():
         simulate(first_draw=None, spec=spec())
 
 
+@pytest.mark.long
 def test_a_neural_score_covers_and_gains():
     truth = {"Intercept": 0, "treatment": 0.8361106, "score": 0}
     options = {"replicates": 200, "truth": truth, "progress": False}

@@ -17,7 +17,8 @@ from tests.simulation.means import GRID, RESULTS, SPEC, by_hand, draw, simulate
 def test_a_replicate_is_the_fit_of_its_own_documented_draw():
     row = simulate(seed=7).replicates.iloc[37]
     np.testing.assert_allclose(row[RESULTS].astype(float), by_hand(row, seed=7), rtol=1e-12)
-    assert list(row.index) == [*GRID, "replicate", "term", *RESULTS, "status"]
+    limits = ["lower_fix", "upper_fix", "lower_est", "upper_est"]
+    assert list(row.index) == [*GRID, "replicate", "term", *RESULTS, "status", *limits]
 
 
 def test_the_summary_follows_from_the_replicates():

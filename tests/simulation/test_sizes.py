@@ -70,6 +70,7 @@ DESIGNS = {
 
 
 @pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.long(keep=2)
 def test_other_sizes_reuse_the_fit_and_agree_with_statsmodels(design, compiles):
     spec, draw, correction = DESIGNS[design]
     options = {"replicates": 3, "truth": {"beta[0]": 0, "beta[1]": 0}, "progress": False}
@@ -85,6 +86,7 @@ def test_other_sizes_reuse_the_fit_and_agree_with_statsmodels(design, compiles):
 
 
 @pytest.mark.parametrize("name", ["Heckman", "Poisson", "probit", "g-formula"])
+@pytest.mark.long(keep=3)
 def test_plain_studies_equal_numpy_on_the_draws_that_jax_itself_makes(name, compiles):
     (spec, (draw,), _), by_hand = CASES[name], LOOPS[name][1]
     draw, truth = partial(draw, jax.random), {f"beta[{i}]": 0 for i in range(len(spec.beta_init))}

@@ -21,8 +21,7 @@ def run(file: str, out: Path, seed: int, form: str, figures: str, **options: Any
     else:
         print_data(table, form)
     path = out.expanduser() / f"actg175_variance_ratio.{figures}"
-    draw = partial(
-        plot_measure, table, ["n_first"], "variance_ratio", "n_first", "term", 0.95, None
-    )
+    rows = table.assign(variance="est", variance_ratio_mcse=0.0)  # as a summary has them
+    draw = partial(plot_measure, rows, ["n_first"], "variance_ratio", "n_first", "term", 0.95, None)
     if save_figures({path: draw}):
         tell(f"The figure is in {path}.")

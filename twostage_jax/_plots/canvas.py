@@ -1,6 +1,7 @@
 """Panels, and the look that all the figures share. No global setting of matplotlib is changed."""
 
 import textwrap
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -75,6 +76,29 @@ def _thin_ticks(ax: Any) -> None:
         if widest <= per_unit * np.diff(ax.get_xticks()).min():
             return
         ax.locator_params(axis="x", nbins=bins)
+
+
+def plain_log_labels(axis: Any) -> None:
+    """Mark a log axis with plain numbers; between the powers of ten too, if there is room."""
+
+    def between(x: float, _: Any) -> str:
+        low, high = axis.get_view_interval()
+        digits = "" if high > 200 * low else "3" if high > 60 * low else "25"
+        return f"{x:g}" if f"{x:e}"[0] in digits else ""
+
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(between)
+
+
+def as_text(value: Any) -> str:
+    """A value of the grid."""
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
+def setting(row: Mapping[Any, Any], columns: Sequence[str]) -> str:
+    """The values of some columns, as a title. A term or an estimator is known by its name."""
+    named = [c for c in columns if c in ("term", "estimator") and isinstance(row[c], str)]
+    return ", ".join(f"{c} = " * (c not in named) + as_text(row[c]) for c in columns)
 
 
 def literal(text: Any, width: int = 30) -> str:

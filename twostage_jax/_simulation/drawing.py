@@ -26,34 +26,37 @@ _STATIC = {"static": True}
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Drawing:
-    """`prepare(keys, *values)` draws the samples, and returns the stages bound to them and a flag.
+    """`prepare(inputs, *values)` draws samples, and returns each estimator's stages and a flag.
 
-    It takes `keys` keys. The flag is True if a draw used an index out of range, and None if none
-    computes an index. `columns` and `vector` are those of its `Staging`. If `faster`,
-    slow functions give way to others that differ by rounding.
+    Its inputs are `keys` keys, and a vector of the `given` numbers that were drawn in NumPy, if
+    there are any. The flag is True if a draw used an index out of range, and None if none computes
+    an index. `columns` and `vector` are those of its `Staging`. If `faster`, slow functions give
+    way to others that differ by rounding.
     """
 
     prepare: Traced
     chunk: int = field(metadata=_STATIC)
     keys: int = field(metadata=_STATIC)
+    given: int = field(metadata=_STATIC)
     columns: tuple[Column, ...] = field(metadata=_STATIC)
     vector: tuple[int, ...] = field(metadata=_STATIC)
     faster: bool = field(metadata=_STATIC)
 
 
 def draw_batch(
-    drawing: Drawing, span: Array, values: Array, keys: Array, arrays: Sequence[Array]
+    drawing: Drawing, span: Array, values: Array, inputs: Sequence[Array], arrays: Sequence[Array]
 ) -> Sequence[Array]:
-    """Fill the first slots of `arrays`. These and `keys` have an axis of replicates in front.
+    """Fill the first slots of `arrays`. These and the `inputs` have an axis of replicates in front.
 
-    `span` has the first key, the number of keys, and the number of rows of `values`. Each key
-    fills one slot for each of those rows.
+    The inputs are the keys, and then any given vectors. `span` has the first key, the number of
+    keys, and the number of rows of `values`. Each key fills one slot for each of those rows. The
+    vectors are only those of these keys.
     """
-    return side_by_side(_draw, drawing.chunk, (drawing, span, values), (keys, arrays))
+    return side_by_side(_draw, drawing.chunk, (drawing, span, values), (inputs, arrays))
 
 
-def _draw(shared: tuple[Drawing, Array, Array], own: tuple[Array, list[Array]]) -> Any:
-    (drawing, span, values), (keys, arrays) = shared, own
+def _draw(shared: tuple[Drawing, Array, Array], own: tuple[list[Array], list[Array]]) -> Any:
+    (drawing, span, values), ((keys, *vectors), arrays) = shared, own
     first, count, variants = span[0], span[1], span[2]
 
     def run(jaxpr: Any, *args: Any) -> list[Array]:
@@ -64,15 +67,15 @@ def _draw(shared: tuple[Drawing, Array, Array], own: tuple[Array, list[Array]]) 
     outputs = [*(column.output for column in drawing.columns), *drawing.vector]
     captured = drawing.prepare.captured
     constant, varying = without_constants(drawing.prepare.program.jaxpr, len(captured), outputs)
-    given = [*captured, *run(constant, *captured)]
-    split = hoist(varying, len(given), range(len(outputs)), drawing.keys)
+    fixed = [*captured, *run(constant, *captured)]
+    split = hoist(varying, len(fixed), range(len(outputs)), drawing.keys + len(vectors))
 
     def of_key(index: Array, arrays: list[Array]) -> list[Array]:
-        key = [*map(as_keys, entry(keys, first + index))]
-        early = run(split.early, *given, *key)
+        inputs = [*map(as_keys, entry(keys, first + index)), *(entry(v, index) for v in vectors)]
+        early = run(split.early, *fixed, *inputs)
 
         def of_values(variant: Any, arrays: list[Array]) -> list[Array]:
-            found = early + run(split.late, *given, *key, *entry(values, variant), *early)
+            found = early + run(split.late, *fixed, *inputs, *entry(values, variant), *early)
             slot = index * variants + variant
             return _stored(drawing, [found[source] for source in split.sources], arrays, slot)
 

@@ -4,8 +4,7 @@ import difflib
 import inspect
 import itertools
 import math
-import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +21,9 @@ from twostage_jax._options import check_function, is_number, whole_number
 Cell = Mapping[str, Any]
 Identity = tuple[tuple[str, Any, str], ...]
 
+ESTIMATOR = "estimator"
+"""The column that labels the estimators of a study that has several."""
+
 _BYTES_PER_CELL = 4000  # its plan and its rows of the summary
 
 
@@ -34,9 +36,10 @@ class Grid:
     traced: frozenset[str]
 
 
-def as_grid(grid: Any, static: Any, sizes: Sequence[str], reserved: Iterable[str]) -> Grid:
+def as_grid(
+    table: pd.DataFrame, static: Any, sizes: Sequence[str], reserved: Iterable[str]
+) -> Grid:
     """`sizes` are the columns that count rows; `reserved` are names that results need."""
-    table = _table(grid)
     columns = list(table.columns)
     if not all(isinstance(name, str) for name in columns):
         raise SpecError(f"The grid's columns must be named by strings, not {listing(columns)}.")
@@ -60,23 +63,27 @@ def as_grid(grid: Any, static: Any, sizes: Sequence[str], reserved: Iterable[str
 
 
 def named_columns(
-    function: Callable[..., Any], name: str, grid: Grid, takes_key: bool
+    function: Callable[..., Any], name: str, columns: Collection[str], source: str | None
 ) -> list[str]:
-    """The grid columns in the signature of `function`. Every other parameter needs a default."""
+    """The grid columns in the signature of `function`. Every other parameter needs a default.
+
+    A draw first takes a `source` of random numbers, which is "key" or "rng".
+    """
     check_function(name, function)
     parameters = list(inspect.signature(function).parameters.values())
-    if takes_key:
-        if not parameters or parameters[0].name in grid.table:
-            raise SpecError(f"{name} must take a random key first, as in {name}(key, n).")
+    if source:
+        if not parameters or parameters[0].name in columns:
+            what = "a random key" if source == "key" else "a NumPy Generator"
+            raise SpecError(f"{name} must take {what} first, as in {name}({source}, n).")
         parameters = parameters[1:]
     parameters = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-    named = [p.name for p in parameters if p.name in grid.table or (takes_key and p.name == "n")]
+    named = [p.name for p in parameters if p.name in columns or (source and p.name == "n")]
     if clash := [key for key in getattr(function, "keywords", None) or () if key in named]:
         warn(
             f"{name} fixes {listing(clash)} with functools.partial, but the grid's column of that "
             "name overrides it. To keep the value, use a lambda that does not name the column."
         )
-    others = [column for column in grid.table if column not in named]
+    others = [column for column in columns if column not in named]
     for parameter in (p for p in parameters if p.name not in named):
         if parameter.default is parameter.empty:
             raise SpecError(
@@ -99,6 +106,8 @@ def warn_of_idle_columns(
     optional = [p.name for p in parameters if p.name not in used]
     takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters)
     suspect = [c for c in idle if takes_any or difflib.get_close_matches(c, optional, cutoff=0.8)]
+    named, lower = {p.name for p in parameters}, {name.lower() for name in optional}
+    suspect += [c for c in grid.table if c.lower() in lower and c not in {*named, *suspect}]
 
     def distinct(columns: Iterable[str]) -> int:
         return len({identity(cell, columns) for cell in grid.cells})
@@ -106,22 +115,28 @@ def warn_of_idle_columns(
     if not suspect and distinct(used) < distinct(grid.table):
         suspect = [column for column in idle if distinct([*used, column]) > distinct(used)]
     for option in (column for column in idle if column in options):
+        advice = "give simulate a dict with a ts.Method for each"
+        if option in ("seed", "replicates"):
+            advice = "call simulate once with each"
         if any(cell[option] != options[option] for cell in grid.cells):
             warn(
                 f"The grid's {option!r} is only a label: every cell uses simulate's own argument, "
-                f"{option}={options[option]!r}. To compare values, call simulate once with each."
+                f"{option}={options[option]!r}. To compare values, {advice}."
             )
     if suspect := [column for column in suspect if column not in options]:
-        warnings.warn(
+        warn(
             f"No function names the grid's {listing(suspect)}, so the results do not depend on "
-            "it. Add it to a signature, or correct its spelling.",
-            stacklevel=3,
+            "it. Add it to a draw's signature, or correct its spelling."
         )
 
 
 def identity(cell: Cell, columns: Iterable[str]) -> Identity:
     """Equal for cells that agree in `columns`. 1, 1.0 and True are told apart."""
     return tuple((name, cell[name], repr(cell[name])) for name in columns)
+
+
+def as_cell(known: Identity) -> Cell:
+    return {name: value for name, value, _ in known}
 
 
 def as_cell_table(cells: Sequence[Cell]) -> pd.DataFrame:
@@ -135,7 +150,8 @@ def as_cell_table(cells: Sequence[Cell]) -> pd.DataFrame:
     )
 
 
-def _table(grid: Any) -> pd.DataFrame:
+def grid_table(grid: Any) -> pd.DataFrame:
+    """A row for each cell of what the user gave."""
     grid = as_pandas(grid)
     if isinstance(grid, Mapping):
         choices = [_choices(values) for values in grid.values()]

@@ -1,4 +1,4 @@
-"""Replicates' results, and keeping them in memory. Each cell's are filed under a number.
+"""Replicates' results, and keeping them in memory. Each job's are filed under a number.
 
 A replicate's results are one vector, which ends with its status: each array costs compile time.
 """
@@ -59,12 +59,16 @@ class Outcomes(NamedTuple):
     def of(cls, vectors: np.ndarray) -> "Outcomes":
         return unpack(vectors, cls.shapes((vectors.shape[-1] - 2) // 3))
 
+    def take(self, replicates: Any) -> "Outcomes":
+        return Outcomes(*(field[replicates] for field in self))
+
 
 class Extent(NamedTuple):
-    """How many replicates a cell has or should have, its terms, and which of them are ratios.
+    """How many replicates one estimator has in one cell, its terms, and which of them are ratios.
 
     After a `learned` first stage there is no V_est. `truth` is the user's, with NaN for the terms
-    that the job numbered `large_draw` has to give.
+    that the job numbered `large_draw` has to give. `estimator` is its label in a study of several,
+    and `df` replaces the replicates' own degrees of freedom.
     """
 
     replicates: int
@@ -73,6 +77,8 @@ class Extent(NamedTuple):
     learned: bool
     truth: Any = None
     large_draw: int | None = None
+    estimator: str | None = None
+    df: float | None = None
 
     @property
     def width(self) -> int:
@@ -83,11 +89,15 @@ class Extent(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """`vectors[i, j]` is replicate `start + j` of the cell numbered `numbers[i]`."""
+    """`vectors[i, j]` is replicate `start + j` of the job numbered `numbers[i]`.
+
+    For a rival, `error` describes the first of these replicates in which it raised one.
+    """
 
     numbers: Sequence[int]
     start: int
     vectors: np.ndarray
+    error: str | None = None
 
 
 class Store(Protocol):
@@ -105,7 +115,7 @@ class InMemory:
         self._vectors = dict(zip(extents, vectors, strict=True))
 
     def keep(self, pieces: list[Piece]) -> None:
-        for numbers, start, vectors in pieces:
+        for numbers, start, vectors, _ in pieces:
             for number, new in zip(numbers, vectors, strict=True):
                 self._vectors[number][start : start + len(new)] = new
 

@@ -37,27 +37,29 @@ def as_executor(executor: Any) -> Executor | None:
 
 
 class Courier:
-    def __init__(self, planner: Planner, seed: int) -> None:
-        self._planner, self._seed = _packed(replace(planner, memo={})), seed
+    def __init__(self, planner: Planner) -> None:
+        self._planner = _packed(replace(planner, memo={}))
 
     def submit(self, pool: Executor, task: Task) -> Future[list[Piece]]:
-        jobs = {number: (job.cell, job.large, job.digest) for number, job in task.jobs.items()}
-        return pool.submit(
-            run_packed_task, self._planner, _packed(jobs), task.replicates, self._seed
-        )
+        """Jobs go without their programs, and with the digest that those must have."""
+        jobs = {number: (job._replace(calls=()), job.digest) for number, job in task.jobs.items()}
+        return pool.submit(run_packed_task, self._planner, _packed(jobs), task.replicates)
 
 
-def run_packed_task(planner: bytes, packed: bytes, replicates: range, seed: int) -> list[Piece]:
-    sent = pickle.loads(packed)
+def run_packed_task(packed_planner: bytes, packed: bytes, replicates: range) -> list[Piece]:
+    sent, jobs = pickle.loads(packed), {}
     with _planning:
-        jobs = {n: _unpacked(planner).job(cell, 0, large) for n, (cell, large, _) in sent.items()}
-    if any(jobs[number].digest != digest for number, (*_, digest) in sent.items()):
+        planner = _unpacked(packed_planner)
+    with _planning, planner.host.lock:
+        for number, (job, _) in sent.items():
+            jobs[number] = planner.compiled_jobs(job.company, 0, {}).get(job.extent.estimator, job)
+    if any(jobs[number].digest != digest for number, (_, digest) in sent.items()):
         raise SpecError(
             "On a worker, the spec or a draw function computes something other than it does here. "
             "Give every worker the same code and the same versions of JAX and twostage_jax, and "
             "make fixed random values, such as a design matrix, outside the functions."
         )
-    return run_task(Task(jobs, replicates), seed)
+    return run_task(Task(jobs, replicates), planner)
 
 
 @functools.lru_cache(maxsize=2)

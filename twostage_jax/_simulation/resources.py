@@ -7,7 +7,7 @@ import jax
 from twostage_jax._compile.batches import available_cores, device_memory, safe_threads
 from twostage_jax._core.stage import Bound
 from twostage_jax._memory import check_memory, total_memory
-from twostage_jax._simulation.plan import Job
+from twostage_jax._simulation.jobs import Job
 
 _REMOTE_WORKERS = 64  # an executor does not say how many it has
 
@@ -15,7 +15,8 @@ _REMOTE_WORKERS = 64  # an executor does not say how many it has
 def working_memory(jobs: Iterable[Job]) -> tuple[int, int]:
     """The most bytes that one worker needs on one device, and the rows of the sample that does."""
     calls = ((call.program, call.rows) for job in jobs for call in job.calls)
-    return max((8 * own.numbers * own.sweep.chunk + own.memory, rows) for own, rows in calls)
+    needs = ((8 * own.numbers * own.sweep.chunk + own.memory, rows) for own, rows in calls)
+    return max(needs, default=(1, 0))
 
 
 def worker_count(jobs: Sequence[Job], results: int, wanted: int | None, remote: bool) -> int:

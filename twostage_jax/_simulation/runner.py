@@ -9,8 +9,9 @@ from itertools import islice
 from tqdm import tqdm
 
 from twostage_jax._simulation.calls import compiled_draw, compiled_fit
+from twostage_jax._simulation.jobs import Job
 from twostage_jax._simulation.outcomes import Piece
-from twostage_jax._simulation.plan import Job, Planner
+from twostage_jax._simulation.plan import Planner
 from twostage_jax._simulation.program import Program
 from twostage_jax._simulation.remote import Courier
 from twostage_jax._simulation.schedule import groups, split
@@ -25,7 +26,6 @@ class Runner:
     """Without an `executor`, tasks run on `workers` threads: compiled code releases the GIL."""
 
     planner: Planner
-    seed: int
     workers: int
     executor: Executor | None
     progress: bool
@@ -59,21 +59,21 @@ class Runner:
 
     def _submissions(self, pool: Executor, work: list[Task]) -> Iterator[Submitted]:
         local = isinstance(pool, Threads | ThreadPoolExecutor)
-        courier = None if local or not work else Courier(self.planner, self.seed)
+        courier = None if local or not work else Courier(self.planner)
         compiled: set[object] = set()
         for index, group in enumerate(work):
             # Compile ahead, or every thread would wait for the one that compiles the next program.
             for coming in work[index : index + self.workers] if local else ():
-                for call in (call for job in coming.jobs.values() for call in job.calls):
-                    if call.program.key not in compiled:
-                        compiled.add(call.program.key)
-                        yield pool.submit(_compile, compiled_fit, call.program)
-                        yield pool.submit(_compile, compiled_draw, call.program)
+                for own in (call.program for job in coming.jobs.values() for call in job.calls):
+                    for part, key in ((compiled_fit, own.key), (compiled_draw, own.drawing_key)):
+                        if key not in compiled:
+                            compiled.add(key)
+                            yield pool.submit(_compile, part, own)
             # Tasks shrink toward the end, so that the workers finish together.
             parts = 1 if self.workers == 1 else -(-4 * self.workers // (len(work) - index))
             for task in split(group, parts):
                 if courier is None:
-                    yield pool.submit(run_task, task, self.seed)
+                    yield pool.submit(run_task, task, self.planner)
                 else:
                     yield courier.submit(pool, task)
 

@@ -1,5 +1,6 @@
 """All the jobs of one call of `simulate`, and running them into memory or a directory."""
 
+from collections import Counter
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -7,59 +8,82 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twostage_jax._simulation.grid import Cell, identity
-from twostage_jax._simulation.outcomes import Extent, InMemory, Piece
-from twostage_jax._simulation.plan import Job, Planner
+from twostage_jax._errors import warn
+from twostage_jax._simulation.estimators import Name, about
+from twostage_jax._simulation.grid import ESTIMATOR, Cell, identity
+from twostage_jax._simulation.jobs import Job
+from twostage_jax._simulation.outcomes import Extent, InMemory, Piece, Store
+from twostage_jax._simulation.plan import Planner
+from twostage_jax._simulation.report.results import Entry
 from twostage_jax._simulation.runner import Runner
 from twostage_jax._simulation.saved.directory import locked
 from twostage_jax._simulation.study import Study
-from twostage_jax._simulation.truth import given_truth, large_draw
+from twostage_jax._simulation.truth import OnlyGiven, given_truth, large_draws
+from twostage_jax._solve.status import Status
 
 
 def plan_jobs(
     planner: Planner, cells: Sequence[Cell], replicates: int, truth: Any, columns: Sequence[str]
 ) -> list[Job]:
-    """A job for each cell, and then the large draws. `columns` are those that `truth` names."""
-    jobs = [planner.job(cell, replicates) for cell in cells]
-    all_terms = list(dict.fromkeys(term for job in jobs for term in job.extent.terms))
-    large_numbers: dict[Hashable, int] = {}
-    for number, job in enumerate(jobs[:]):
-        given, needed = given_truth(truth, columns, job.cell, job.extent.terms, all_terms), None
-        if np.isnan(given).any():
-            large = large_draw(planner, job)
-            key = identity(large.cell, large.cell), large.extent.replicates
-            if (needed := large_numbers.setdefault(key, len(jobs))) == len(jobs):
-                jobs.append(large)
-        jobs[number] = job._replace(extent=job.extent._replace(truth=given, large_draw=needed))
-    return jobs
+    """A job for each cell and estimator, and then the large draws that complete the truth.
+
+    `columns` are those that `truth` names.
+    """
+    for name, estimator in planner.estimators.items():
+        if estimator.rival is not None:
+            with about(name):
+                planner.host.find_terms(name, estimator.rival, cells)
+    by_cell = [planner.cell_jobs(cell, replicates) for cell in cells]
+    all_terms = list(dict.fromkeys(t for own in by_cell for job in own for t in job.extent.terms))
+    jobs: list[Job] = []
+    large: dict[Hashable, tuple[int, Job]] = {}
+    for own in by_cell:
+        given = [_given(job, truth, columns, all_terms) for job in own]
+        needy = [job for job, values in zip(own, given, strict=True) if _needs_draw(job, values)]
+        draws = {} if isinstance(truth, OnlyGiven) else large_draws(planner, needy)
+        for job, values in zip(own, given, strict=True):
+            needed = None
+            if draw := draws.get(job.extent.estimator):
+                key = job.extent.estimator, identity(draw.cell, draw.cell), draw.extent.replicates
+                needed, _ = large.setdefault(key, (len(cells) * len(own) + len(large), draw))
+            jobs.append(job._replace(extent=job.extent._replace(truth=values, large_draw=needed)))
+    return [*jobs, *(job for _, job in large.values())]
 
 
-def run_in_memory(
-    planned: Sequence[Job], grid: pd.DataFrame, df: float | None, runner: Runner
-) -> Study:
+def _given(job: Job, truth: Any, columns: Sequence[str], all_terms: Sequence[str]) -> np.ndarray:
+    cell = {ESTIMATOR: job.extent.estimator, **job.cell}
+    return given_truth(truth, columns, cell, job.extent.terms, all_terms)
+
+
+def _needs_draw(job: Job, given: np.ndarray) -> bool:
+    """A rival may be too slow for millions of rows, so it is spared them if any truth is given."""
+    return bool(np.isnan(given).any() if job.calls else np.isnan(given).all())
+
+
+def run_in_memory(planned: Sequence[Job], grid: pd.DataFrame, runner: Runner) -> Study:
     jobs = dict(enumerate(planned))
     store = InMemory(_extents(jobs))
     _run(runner, jobs, {n: [range(job.extent.replicates)] for n, job in jobs.items()}, store.keep)
-    return Study(grid, range(len(grid)), _extents(jobs), store, df)
+    return _as_study(grid, list(jobs), jobs, store, runner)
 
 
 def run_in_directory(
     planned: Sequence[Job],
     grid: pd.DataFrame,
-    df: float | None,
     runner: Runner,
     folder: Path,
     settings: dict[str, Any],
 ) -> Study:
     with locked(folder, settings | {"columns": list(grid.columns)}) as directory:
+        directory.check(runner)
         numbers, jobs = directory.numbers_for(planned), {}
         for number, job in zip(numbers, planned, strict=True):
             large = None if job.extent.large_draw is None else numbers[job.extent.large_draw]
             jobs[number] = job._replace(extent=job.extent._replace(large_draw=large))
-        directory.register(jobs, df, runner)
+        directory.register(jobs, runner.planner)
         missing = {n: directory.parts.missing(n, job.extent.replicates) for n, job in jobs.items()}
         _run(runner, jobs, missing, directory.keep)
-    return Study(grid, numbers[: len(grid)], _extents(jobs), directory.parts, df)
+    return _as_study(grid, numbers, jobs, directory.parts, runner)
 
 
 def _run(
@@ -68,9 +92,42 @@ def _run(
     missing: Mapping[int, Sequence[range]],
     keep: Callable[[list[Piece]], None],
 ) -> None:
+    raised: Counter[Name] = Counter()
+    first: dict[Name, tuple[int, int, str]] = {}
+
+    def noting_errors(pieces: list[Piece]) -> None:
+        keep(pieces)
+        for (number, *_), start, vectors, error in pieces:
+            if error is not None:
+                name, own = jobs[number].extent.estimator, (abs(number), start, error)
+                raised[name] += int(np.sum(vectors[..., -1] == Status.RAISED))
+                first[name] = min(first.get(name, own), own)
+
     # True values come first, so that an unfinished study already has its coverage.
     for large, title in ((True, "true values"), (False, "simulating")):
-        runner.run({n: job for n, job in jobs.items() if job.large == large}, missing, keep, title)
+        some = {number: job for number, job in jobs.items() if job.large == large}
+        runner.run(some, missing, noting_errors, title)
+    for name, count in raised.items():
+        subject = "The estimator" + ("" if name is None else f" {name!r}")
+        warn(
+            f"{subject} raised an error in {count:,} replicates, which count as failed. "
+            f"{first[name][-1]}"
+        )
+
+
+def _as_study(
+    grid: pd.DataFrame,
+    numbers: Sequence[int],
+    jobs: Mapping[int, Job],
+    store: Store,
+    runner: Runner,
+) -> Study:
+    """`numbers` are in the order of `plan_jobs`."""
+    each = len(runner.planner.estimators)
+    entries = [Entry(at // each, numbers[at]) for at in range(each * len(grid))]
+    study = Study(grid, entries, _extents(jobs), store)
+    study._results.warn_if_one_always_fails()
+    return study
 
 
 def _extents(jobs: Mapping[int, Job]) -> dict[int, Extent]:

@@ -11,28 +11,39 @@ import pandas as pd
 from twostage_jax._compile.memo import trace_memo
 from twostage_jax._errors import SpecError
 from twostage_jax._fitting.known import Known
-from twostage_jax._fitting.learned import Learned, check_first_sample
-from twostage_jax._fitting.samples import check_samples, named_samples
-from twostage_jax._fitting.stages import Definition, Stage, Stages
-from twostage_jax._fitting.two_stage import TwoStage
-from twostage_jax._layout import FIRST_SAMPLE, MAIN
-from twostage_jax._options import check_fit_options, check_function, whole_number
-from twostage_jax._simulation.draws import Draw, size_column
-from twostage_jax._simulation.grid import as_grid, named_columns, warn_of_idle_columns
+from twostage_jax._fitting.samples import named_samples
+from twostage_jax._layout import FIRST_SAMPLE
+from twostage_jax._options import check_fit_options, whole_number
+from twostage_jax._simulation.draws import Draw, as_draw, size_column
+from twostage_jax._simulation.estimators import Estimator, Name, as_estimators
+from twostage_jax._simulation.formulas import formula_columns
+from twostage_jax._simulation.grid import (
+    ESTIMATOR,
+    as_grid,
+    grid_table,
+    named_columns,
+    warn_of_idle_columns,
+)
+from twostage_jax._simulation.method import Method, Spec
 from twostage_jax._simulation.outcomes import size_in_bytes
 from twostage_jax._simulation.plan import Planner
 from twostage_jax._simulation.remote import as_executor
+from twostage_jax._simulation.report.results import RESERVED
 from twostage_jax._simulation.resources import worker_count
 from twostage_jax._simulation.runner import Runner
 from twostage_jax._simulation.running import plan_jobs, run_in_directory, run_in_memory
 from twostage_jax._simulation.saved.directory import as_folder
-from twostage_jax._simulation.study import RESULT_COLUMNS, Study
+from twostage_jax._simulation.study import Study
+from twostage_jax._simulation.truth import OnlyGiven
+from twostage_jax._simulation.uncompiled.host import Host
+from twostage_jax._simulation.uncompiled.packing import LabelColumns
 
 _MOST_REPLICATES = 2**32
+_SETTINGS = ("correction", "first_rows", "second_rows")
 
 
 def simulate(
-    spec: Stage | Stages | TwoStage | Learned,
+    spec: Spec | Method | Mapping[str, Spec | Method | Callable[..., Any]],
     draw: Callable[..., Any] | None = None,
     first_draw: Callable[..., Any] | Known | None = None,
     *,
@@ -42,6 +53,7 @@ def simulate(
     seed: int = 0,
     truth: Mapping[str, float] | Callable[..., Mapping[str, float]] | None = None,
     static: Sequence[str] = (),
+    columns: Mapping[str, Any] | None = None,
     first_rows: str | None = None,
     second_rows: str | None = None,
     correction: str = "HC0",
@@ -57,10 +69,12 @@ def simulate(
     result does not depend on the workers or the other cells. A failed replicate is counted.
 
     Args:
-        spec: The estimator. The value of a `Known` in it is taken for the truth, and each replicate
-            draws that stage's estimate from a normal distribution with its covariance.
-        draw: `draw(key, n, ...)` returns one sample of `n` rows as a pytree of arrays, or as a
-            `Sample` of one. It receives the grid columns that its signature names.
+        spec: The estimator, or a dict of them by name, which all see the same data sets. A `Method`
+            gives one its own options. The value of a `Known` in a spec is taken for the truth, and
+            each replicate draws that stage's estimate from a normal with its covariance.
+        draw: `draw(key, n, ...)` returns one sample of size `n` as a pytree of arrays, or as a
+            `Sample` of one. It receives the grid columns that its signature names. One that is
+            written in NumPy goes in `from_numpy`.
         first_draw: The same for an independent first-stage sample; its `n` is the grid's
             `n_first`. Without it, both stages use the sample from `draw`.
         samples: The same for each further sample of a `Stages` spec, by name. The `n` of "history"
@@ -69,17 +83,20 @@ def simulate(
             `n` is the size of `draw`'s sample.
         replicates: Data sets per cell.
         seed: A whole number from 0.
-        truth: A mapping from term to true value, or a function of grid columns that returns one.
-            Other terms get the population value, from a draw of at least four million rows.
+        truth: A mapping from term to true value, or a function of grid columns that returns one;
+            with a dict of estimators, it can also take `estimator`. Other terms get the value that
+            their estimator converges to, from a draw of at least four million rows.
         static: Numeric columns to pass as plain numbers, compiling for each value. Other numbers
             are traced as float64, and anything else is always static.
+        columns: As for `TwoStage.fit`, but a formula can only add and multiply numeric columns,
+            and the factors of a NumPy draw.
         first_rows: The key, in a drawn sample, of booleans that select the first stage's rows.
             A `Stage` has its own `rows`.
         second_rows: The same for the second stage.
         correction: As for `TwoStage.fit`.
         df: As for `TwoStage.fit`.
         directory: Where to save replicates as they finish. The same call then resumes, and one
-            with more cells or replicates runs only those. `Study.load` reads it.
+            with more cells, replicates or estimators runs only those. `Study.load` reads it.
         executor: A `concurrent.futures.Executor` or a Dask client to run on, in place of threads.
         workers: Threads to run on; by default one per available core, as far as memory allows.
             With an executor of processes, about how many tasks it runs at once; by default 64.
@@ -100,7 +117,6 @@ def simulate(
         raise SpecError(
             f"first_draw is the sample {FIRST_SAMPLE!r}, so leave that out of samples=."
         )
-    definition = _definition(spec, given, first_rows, second_rows)
     check_fit_options(correction, df)
     replicates = whole_number("replicates", replicates)
     seed = whole_number("seed", seed, least=0)
@@ -111,70 +127,57 @@ def simulate(
     executor = as_executor(executor)
     remote = executor is not None and not isinstance(executor, ThreadPoolExecutor)
 
-    known = {name: each for name, each in given.items() if isinstance(each, Known)}
-    functions = {name: given[name] for name in reversed(given) if name not in known}
-    design = as_grid(grid, static, [*map(size_column, reversed(functions))], RESULT_COLUMNS)
-    cells, draws = design.cells, {}
-    for sample, function in functions.items():
-        name = {MAIN: "draw", FIRST_SAMPLE: "first_draw"}.get(sample, f"samples[{sample!r}]")
-        columns = named_columns(function, name, design, takes_key=True)
-        draws[sample] = Draw(sample, name, function, columns)
-    truth_columns = (
-        named_columns(truth, "truth", design, takes_key=False) if callable(truth) else []
-    )
-    settings = {"seed": seed, "correction": correction}
-    settings |= {"first_rows": first_rows, "second_rows": second_rows}
+    functions = {name: own for name, own in given.items() if not isinstance(own, Known)}
+    defaults = {"correction": correction, "df": df, "columns": columns}
+    defaults |= {"first_rows": first_rows, "second_rows": second_rows}
+    table = grid_table(grid)
+    estimators = as_estimators(spec, given, list(table.columns), defaults)
+    labels = [] if None in estimators else [ESTIMATOR]
+    design = as_grid(table, static, [*map(size_column, functions)], [*RESERVED, *labels])
+    draws = {sample: as_draw(sample, functions[sample], table) for sample in reversed(functions)}
+    own_truth = truth.truth if isinstance(truth, OnlyGiven) else truth
+    truth_columns = []
+    if callable(own_truth):
+        truth_columns = named_columns(own_truth, "truth", [*table, *labels], None)
+    rivals = [own.rival for own in estimators.values() if own.rival is not None]
+    used = [*(draw.depends_on for draw in draws.values()), *(rival.columns for rival in rivals)]
     warn_of_idle_columns(
         design,
-        [*truth_columns, *(column for each in draws.values() for column in each.depends_on)],
-        list(functions.values()),
-        settings | {"df": df, "replicates": replicates},
+        [name for names in (truth_columns, *used) for name in names if name in table],
+        [draw.function for draw in draws.values()],
+        defaults | {"seed": seed, "replicates": replicates},
     )
 
+    host = _host(estimators, draws, seed, design.traced)
     # Everything that a trace can depend on, apart from the values that key it.
+    cells, in_jax = design.cells, {s: d.function for s, d in draws.items() if not d.in_numpy}
     objects = [v for cell in cells for v in cell.values() if not isinstance(v, int | float | str)]
-    parts = [vars(each) for each in (*definition.values(), *known.values())]
-    learned = spec if isinstance(spec, Learned) else None
-    with trace_memo(
-        parts, learned and vars(learned), [*map(tuple, definition)], functions, objects
-    ) as memo:
-        planner = Planner(definition, learned, draws, known, correction, design.traced, memo)
+    watched = {name: own.watched for name, own in estimators.items()}
+    with trace_memo(watched, in_jax, objects, [*draws]) as memo:
+        planner = Planner(estimators, draws, design.traced, host, memo)
         jobs = plan_jobs(planner, cells, replicates, truth, truth_columns)
     if not remote:  # other processes trace the draws again, and refuse any that differ
-        with trace_memo(functions, objects) as memo:
+        with trace_memo(in_jax, objects) as memo:
             replace(planner, memo=memo).warn_if_frozen(cells)
 
     held = 0 if folder else size_in_bytes({i: job.extent for i, job in enumerate(jobs)})
-    runner = Runner(planner, seed, worker_count(jobs, held, workers, remote), executor, progress)
+    runner = Runner(planner, worker_count(jobs, held, workers, remote), executor, progress)
     if folder is None:
-        return run_in_memory(jobs, design.table, df, runner)
-    return run_in_directory(jobs, design.table, df, runner, folder, settings)
+        return run_in_memory(jobs, design.table, runner)
+    settings: dict[str, Any] = {"seed": seed}
+    if None in estimators:  # those of named estimators are in their digests
+        settings |= {option: getattr(estimators[None].method, option) for option in _SETTINGS}
+    return run_in_directory(jobs, design.table, runner, folder, settings)
 
 
-def _definition(
-    spec: Any, given: Mapping[str, Any], first_rows: Any, second_rows: Any
-) -> Definition:
-    """The spec's stages, checked against the draws that are `given` for its samples."""
-    if isinstance(spec, TwoStage | Learned):
-        check_function("draw", given.get(MAIN))
-    if isinstance(spec, Learned):
-        check_first_sample(spec, given.get(FIRST_SAMPLE), "first_draw")
-        if first_rows is not None:
-            raise SpecError("A Learned spec trains on all of its sample, so leave out first_rows.")
-        definition = spec._definition(second_rows, plugged=spec.train is not None)
-        given = {name: draw for name, draw in given.items() if name != FIRST_SAMPLE}
-    elif isinstance(spec, TwoStage):
-        definition = spec._definition(FIRST_SAMPLE in given, first_rows, second_rows)
-    elif not isinstance(spec, Stage | Stages):
-        raise SpecError(
-            f"spec must be a TwoStage, a Stage, Stages or a Learned, not {type(spec).__name__}."
-        )
-    elif first_rows is None and second_rows is None:
-        definition = spec._definition()
-    else:
-        raise SpecError("first_rows and second_rows are for a TwoStage. Give each Stage its rows=.")
-    check_samples(definition, given, "draw")
-    for role, stage in definition.items():
-        if not isinstance(getattr(stage, "rows", None), str | None):
-            raise SpecError(f"In a simulation, {role.rows}= must name a key of the drawn data.")
-    return definition
+def _host(
+    estimators: Mapping[Name, Estimator],
+    draws: Mapping[str, Draw],
+    seed: int,
+    traced: frozenset[str],
+) -> Host:
+    methods = [own.method for own in estimators.values()]
+    clusters = sorted({own.cluster for own in methods if own.cluster is not None})
+    labels = LabelColumns(clusters, formula_columns(methods))
+    trains = any(own.learned and own.learned.train for own in estimators.values())
+    return Host(draws, seed, traced, labels, [FIRST_SAMPLE] if trains else [])

@@ -3,6 +3,7 @@
 The first program depends on the sample sizes and the second must not. So the arrays between them
 have lengths that serve a wide range of sizes: each column of a sample has one long array, in which
 data sets lie end to end. What else a draw decides, such as a start, is in one vector per data set.
+Estimators that read the same column read the same array.
 """
 
 import math
@@ -68,7 +69,7 @@ class Column(NamedTuple):
 class Staging(NamedTuple):
     """Where the outputs of one draw go.
 
-    `stages` is what the draw returns, with placeholders for all that differs between data sets.
+    `stages` has each estimator's stages and the flag, with placeholders for all that is drawn.
     `arrays` has one replicate's shape of the array for each of the `columns`, and last of the one
     for the outputs in `vector`. They have `room` for that many data sets.
     """
@@ -87,32 +88,39 @@ class Staging(NamedTuple):
 
 
 def staging_for(prepared: Traced, slots: int) -> Staging:
-    """Lay out a traced draw, which returns stages and a flag, for at most `slots` data sets."""
+    """Lay out a traced draw, which returns chains and a flag, for at most `slots` data sets."""
     jaxpr, tree = prepared.program.jaxpr, prepared.program.out_tree
     outvars: list[Any] = jaxpr.outvars
-    stages, flag = jax.tree.unflatten(tree, range(tree.num_leaves))
-    samples: dict[str, list[Bound]] = {}
-    for stage in (stage for stage in stages if isinstance(stage, Bound)):
-        samples.setdefault(stage.sample, []).append(stage)
+    chains, flag = jax.tree.unflatten(tree, range(tree.num_leaves))
+    samples: dict[str, dict[int, list[Bound]]] = {}
+    for number, chain in enumerate(chains):
+        for stage in (stage for stage in chain if isinstance(stage, Bound)):
+            samples.setdefault(stage.sample, {}).setdefault(number, []).append(stage)
 
     columns: list[Column] = []
     arrays: list[jax.ShapeDtypeStruct] = []
     places: dict[int, Any] = {}
     extents, room = {}, slots
-    for name, own in samples.items():
-        design = [output for stage in own for output in _by_row(replace(stage, columns=()))]
-        same = _same_arrays([output for stage in own for output in _by_row(stage)], outvars)
+    for name, readers in samples.items():
+        by_row = [output for own in readers.values() for stage in own for output in _by_row(stage)]
+        same = _same_arrays(by_row, outvars)
         avals = [outvars[outputs[0]].aval for outputs in same]
-        width = len(samples) * sum(math.prod(aval.shape[1:]) for aval in avals)
-        extent, length = _extent(own, max(width, 1), bool(design))
-        extents[name] = extent
+        width = max(len(samples) * sum(math.prod(aval.shape[1:]) for aval in avals), 1)
+        # Each chain has the blocks that it would have alone, so that its sums round as they would.
+        copied: dict[int, int] = {}
+        length = rows = 0
+        for number, own in readers.items():
+            design = [output for stage in own for output in _by_row(replace(stage, columns=()))]
+            extent, needed = _extent(own, width, bool(design))
+            extents[number, name] = extent
+            copied |= dict.fromkeys(design, extent.capacity)
+            length, rows = max(length, needed), max(rows, extent.used.item(), extent.block)
         for outputs, aval in zip(same, avals, strict=True):
-            copied = {output: extent.capacity for output in outputs if output in design}
             places.update((at, InColumn(len(columns), copied.get(at))) for at in outputs)
-            columns.append(Column(outputs[0], max(extent.used.item(), extent.block)))
+            columns.append(Column(outputs[0], rows))
             room = min(room, length // columns[-1].stride)
             # A copy may reach past the last data set.
-            spare = extent.capacity if copied else _STAGGER * (length >= _LEAST_ROWS)
+            spare = max(copied.get(at, 0) for at in outputs) or _STAGGER * (length >= _LEAST_ROWS)
             arrays.append(jax.ShapeDtypeStruct((*aval.shape[1:], length + spare), aval.dtype))
 
     # A computed scalar, such as a number of clusters, is left to the draw even if it is constant.
@@ -133,14 +141,17 @@ def staging_for(prepared: Traced, slots: int) -> Staging:
     # It is never empty, since XLA does not keep an empty array spread over devices.
     arrays.append(jax.ShapeDtypeStruct((slots, max(start, 1)), np.float64))
 
-    def placed(stage: Any) -> Any:
+    def placed(number: int, stage: Any) -> Any:
         found = jax.tree.map(places.get, stage)
         if not isinstance(stage, Bound):
             return found
         function = found.function.trimmed(None if drawn[stage.start] else found.start)
-        return with_extent(replace(found, function=function), extents[stage.sample])
+        return with_extent(replace(found, function=function), extents[number, stage.sample])
 
-    staged = [*map(placed, stages)], places.get(flag)
+    staged = [
+        ([placed(number, stage) for stage in chain], places.get(flag))
+        for number, chain in enumerate(chains)
+    ]
     return Staging(staged, tuple(columns), tuple(vector), tuple(arrays), max(room, 1))
 
 

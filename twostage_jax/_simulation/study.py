@@ -2,63 +2,54 @@
 
 import functools
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from twostage_jax._memory import check_memory
-from twostage_jax._options import check_level
-from twostage_jax._results.intervals import VARIANCES
-from twostage_jax._simulation.measures import MEASURES, Tally
-from twostage_jax._simulation.outcomes import (
-    NOT_RUN,
-    Extent,
-    InMemory,
-    Outcomes,
-    Store,
-    blocks,
-    size_in_bytes,
-)
-from twostage_jax._simulation.plotting import plot_summary
+from twostage_jax._simulation.outcomes import Extent, InMemory, Store, size_in_bytes
+from twostage_jax._simulation.report import display, plotting
+from twostage_jax._simulation.report.comparison import comparison
+from twostage_jax._simulation.report.intervals import Test
+from twostage_jax._simulation.report.measures import summary
+from twostage_jax._simulation.report.results import Entry, Results
+from twostage_jax._simulation.report.selection import BOTH, chosen, measured
+from twostage_jax._simulation.report.tables import as_measures, table_of
 from twostage_jax._simulation.saved.directory import open_saved
 from twostage_jax._simulation.truth import completed_truths
-
-RESULT_COLUMNS = (
-    *("replicate", "term", "estimate", "se_fix", "se_est", "status", "variance", "failed"),
-    *MEASURES,
-    *(f"{name}_mcse" for name in MEASURES),
-)
 
 HELD_IN_MEMORY = 2**26
 """The most bytes of saved results that a study copies, so as not to depend on its directory."""
 
+Null = float | Mapping[str, float] | None
+Where = str | Mapping[str, Any] | None
+
 
 class Study:
-    """The replicates of a simulation, and their summary. It comes from `simulate` or `load`."""
+    """The replicates of a simulation, and their summary. It comes from `simulate` or `load`.
+
+    If it ran a dict of estimators, its tables have the column `estimator` after the grid's.
+    """
 
     def __init__(
         self,
         grid: pd.DataFrame,
-        numbers: Sequence[int],
+        entries: Sequence[Entry],
         extents: Mapping[int, Extent],
         store: Store,
-        df: float | None,
     ) -> None:
         if not isinstance(store, InMemory) and size_in_bytes(extents) <= HELD_IN_MEMORY:
             store = InMemory(extents, store)
-        self._grid, self._store, self._df = grid, store, df
-        self._numbers = list(numbers)
-        self._extents = {number: extents[number] for number in self._numbers}
-        self._truths = completed_truths(grid, numbers, extents, store)
+        truths = completed_truths(grid, {number: cell for cell, number in entries}, extents, store)
+        self._results = Results(grid, entries, extents, truths, store).only(entries)
+        self._results.warn_if_limits_differ()
 
     @classmethod
     def load(cls, directory: str | os.PathLike[str]) -> "Study":
         """Open what `simulate(..., directory=)` saved, without running anything.
 
-        It has every cell that was ever asked for there. If a run is unfinished, there is a warning,
-        and the study has the replicates that are done.
+        It has every cell and estimator that was ever asked for there. If a run is unfinished, there
+        is a warning, and the study has the replicates that are done.
 
         Raises:
             DataError: The directory holds no study, is damaged, or is from a later release.
@@ -67,56 +58,84 @@ class Study:
 
     @functools.cached_property
     def replicates(self) -> pd.DataFrame:
-        """A row per cell, replicate and term. A failed replicate has a nonzero `status` and NaN."""
-        extents = [self._extents[number] for number in self._numbers]
-        length = sum(extent.replicates * len(extent.terms) for extent in extents)
-        check_memory(
-            length * 8 * (self._grid.shape[1] + 16),
-            f"A table of {length:,} rows",
-            "Use summary(), or save the study with directory= and read its files in parts.",
-        )
-        found = self._store.read(self._extents, 0, max(extent.replicates for extent in extents))
-        vectors = dict(zip(self._extents, found, strict=True))
+        """A row per cell, replicate and term, with the 95% interval under each variance.
 
-        def rows(number: int) -> dict[str, Any]:
-            (finished,) = np.nonzero(vectors[number][:, -1] != NOT_RUN)
-            outcomes, terms = Outcomes.of(vectors[number][finished]), self._extents[number].terms
-            return {
-                "replicate": np.repeat(finished, len(terms)),
-                "term": np.tile(np.array(terms, dtype=object), len(finished)),
-                "estimate": outcomes.estimate.ravel(),
-                "se_fix": outcomes.se_fix.ravel(),
-                "se_est": outcomes.se_est.ravel(),
-                "status": np.repeat(outcomes.status, len(terms)),
-            }
+        A failed replicate has a nonzero `status` and NaN.
+        """
+        return self._results.replicates()
 
-        return self._with_grid(map(rows, self._numbers))
-
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
+    def summary(
+        self, level: float = 0.95, *, null: Null = None, alternative: str = "two-sided"
+    ) -> pd.DataFrame:
         """A row per cell, term and variance, over the replicates that succeeded.
 
-        `coverage` is that of `level` intervals, and `power` is how often they exclude zero, or
-        1 for a ratio. `model_se` is the root of the mean variance, and `variance_ratio` the mean of
-        V_est / V_fix. `failed` counts the other replicates. Each `*_mcse` is a Monte Carlo standard
-        error. A `Learned` spec has no rows for "est".
+        `model_se` is the root of the mean variance, and `variance_ratio` the mean of V_est / V_fix.
+        `relative_bias` and `se_error` are fractions. `failed` counts the other replicates. Each
+        `*_mcse` is a Monte Carlo standard error. A `Learned` spec has no rows for "est".
+
+        Args:
+            level: That of the intervals, which are two-sided. `power` is that of a test whose size
+                is 1 − `level`, so a one-sided test at 2.5% needs 0.975.
+            null: What the test takes each term to be: a number, or a dict by term. By default 0,
+                and 1 for a ratio.
+            alternative: "two-sided"; or that the term is "greater" or "less" than `null`.
         """
-        check_level(level)
-        tallies = {n: Tally(self._extents[n], t, level, self._df) for n, t in self._truths.items()}
-        for number, outcomes in blocks(self._store, self._extents):
-            tallies[number].add(outcomes)
+        return summary(self._results, self._test(level, null, alternative))
 
-        def rows(number: int) -> dict[str, Any]:
-            found, terms = tallies[number].measures(), self._extents[number].terms
-            count = 1 if self._extents[number].learned else len(VARIANCES)
-            return {
-                "term": np.repeat(np.array(terms, dtype=object), count),
-                "variance": np.tile(np.array(VARIANCES[:count], dtype=object), len(terms)),
-                **{name: found[name][0][:, :count].ravel() for name in MEASURES},
-                "failed": np.full(len(terms) * count, tallies[number].failed),
-                **{f"{name}_mcse": found[name][1][:, :count].ravel() for name in MEASURES},
-            }
+    def compare(
+        self,
+        reference: str,
+        level: float = 0.95,
+        *,
+        null: Null = None,
+        alternative: str = "two-sided",
+    ) -> pd.DataFrame:
+        """Each estimator against the `reference`, by cell, shared term and variance.
 
-        return self._with_grid(map(rows, self._numbers))
+        It uses the replicates in which both succeeded, and `pairs` counts them.
+        `relative_efficiency` is the reference's empirical variance over the estimator's.
+        `coverage_difference` and `power_difference` are the estimator's minus the reference's. Each
+        has a paired `*_mcse`. The other arguments are as for `summary`.
+        """
+        return comparison(self._results, reference, self._test(level, null, alternative))
+
+    def table(
+        self,
+        measures: str | Sequence[str] | None = None,
+        term: str | Sequence[str] | None = None,
+        *,
+        where: Where = None,
+        variance: str | None = None,
+        across: str | None = None,
+        reference: str | None = None,
+        digits: int | Mapping[str, int] | None = None,
+        level: float = 0.95,
+        null: Null = None,
+        alternative: str = "two-sided",
+    ) -> pd.DataFrame:
+        """A DataFrame of "estimate (Monte Carlo standard error)", labelled by what varies.
+
+        Its `to_latex(buf=None, *, caption=None, label=None, longtable=False, escape=True)` and
+        `to_markdown(buf=None)` escape the labels. If any fit failed, it has a column `failed`.
+
+        Args:
+            measures: Columns of `summary`, or of `compare` with a `reference`. By default bias,
+                both standard errors, coverage and power.
+            term: The term or terms to show; by default those that the estimators share.
+            where: The rows to show: a dict from column to a value or a list of them, or a
+                condition for `DataFrame.query`, such as "n_first == 10 * n".
+            variance: "fix", "est" or "both". By default "est", or "fix" if there is no other.
+            across: A column of the grid, "estimator", "term" or "variance", whose values go side by
+                side under each measure.
+            reference: As for `compare`.
+            digits: Decimal places, or a dict of them by measure. By default, enough to show the
+                first digit of the errors.
+            level: As for `summary`, like `null` and `alternative`.
+        """
+        shown, test = as_measures(measures), self._test(level, null, alternative)
+        variance = BOTH if across == "variance" else variance
+        rows = self._rows(shown, reference, test, where, term, variance)
+        return table_of(self._results, rows, shown, across, digits)
 
     def plot(
         self,
@@ -125,41 +144,92 @@ class Study:
         *,
         terms: str | Sequence[str] | None = None,
         by: str | None = None,
-        where: str | Mapping[str, Any] | None = None,
+        where: Where = None,
+        variance: str | None = None,
+        reference: str | None = None,
         level: float = 0.95,
+        null: Null = None,
+        alternative: str = "two-sided",
         ax: Any = None,
     ) -> Any:
         """A measure against a grid column, with bands of ±1.96 Monte Carlo standard errors.
 
-        There is a panel for each term, and a row of panels for each setting of the other columns
-        that vary. Cells are never averaged. It needs the extra `plot`.
+        There is a panel for each term and each setting of the other columns that vary, and a colour
+        for each estimator. Cells are never averaged. It needs the extra `plot`.
 
         Args:
-            measure: "coverage", "variance_ratio", "bias", "power", "empirical_se" or "model_se".
-            x: A grid column; by default the first that varies.
-            terms: The terms to show; by default all.
+            measure: A column of `summary`, or of `compare` with a `reference`.
+            x: A grid column or "estimator"; by default the first that varies.
+            terms: The terms to show; by default those that the estimators share.
             by: A grid column, or "term", whose values get a line each in place of a panel.
-            where: The cells to show: a dict from column to a value or a list of them, or a
-                condition for `DataFrame.query`, such as "n_first == 10 * n".
-            level: As for `summary`.
+            where: As for `table`, like `reference`, `level`, `null` and `alternative`.
+            variance: As for `table`, but a study of one estimator shows both by default.
             ax: matplotlib axes to draw on, if there is one panel.
 
         Returns:
             The matplotlib figure.
         """
-        grid = list(self._grid.columns)
-        return plot_summary(self.summary(level), grid, measure, x, terms, by, where, level, ax)
+        plotting.check_measure(measure)
+        test = self._test(level, null, alternative)
+        rows = self._rows([measure], reference, test, where, terms, self._plotted(variance))
+        return plotting.measure_figure(self._results, rows, measure, x, by, level, ax)
 
-    def _with_grid(self, by_cell: Iterable[dict[str, Any]]) -> pd.DataFrame:
-        parts = list(by_cell)
-        owners = np.repeat(np.arange(len(parts)), [len(part["term"]) for part in parts])
-        table = self._grid.take(owners).reset_index(drop=True)
-        for name in parts[0]:
-            table[name] = np.concatenate([part[name] for part in parts])
-        return table
+    def plot_nested_loop(
+        self,
+        measure: str = "coverage",
+        term: str | None = None,
+        *,
+        order: Sequence[str] | None = None,
+        where: Where = None,
+        variance: str | None = None,
+        reference: str | None = None,
+        level: float = 0.95,
+        null: Null = None,
+        alternative: str = "two-sided",
+    ) -> Any:
+        """One term's measure in every cell, side by side, above steps that show the cells' values.
+
+        `order` has columns of the grid, from the outermost loop inward. The other arguments are as
+        for `plot`, and so is the result.
+        """
+        plotting.check_measure(measure)
+        test = self._test(level, null, alternative)
+        rows = self._rows([measure], reference, test, where, term, self._plotted(variance))
+        return plotting.nested_loop_figure(self._results, rows, measure, order, level)
+
+    def plot_zip(
+        self,
+        term: str | None = None,
+        *,
+        where: Where = None,
+        variance: str | None = None,
+        level: float = 0.95,
+        top: float = 1.0,
+        ax: Any = None,
+    ) -> Any:
+        """One term's intervals, ranked by how far they are from the truth in standard errors.
+
+        Those that miss it are at the top, in another colour, and the line between is the coverage.
+        `top=0.2` shows only the farthest fifth. The other arguments are as for `plot`, and so is
+        the result.
+        """
+        test = self._test(level, None, "two-sided")
+        rows = self._rows([], None, test, where, term, self._plotted(variance))
+        return plotting.zip_figure(self._results, rows, level, top, ax)
+
+    def _test(self, level: float, null: Null, alternative: str) -> Test:
+        return Test.of(level, null, alternative, [*self._results.extents.values()])
+
+    def _plotted(self, variance: str | None) -> str | None:
+        return BOTH if variance is None and not self._results.estimators else variance
+
+    def _rows(
+        self, measures: Sequence[str], reference: str | None, test: Test, *selection: Any
+    ) -> pd.DataFrame:
+        return chosen(self._results, measured(self._results, measures, reference, test), *selection)
 
     def __repr__(self) -> str:
-        failures = (outcomes.status for _, outcomes in blocks(self._store, self._extents))
-        count = max(extent.replicates for extent in self._extents.values())
-        failed = sum(map(np.count_nonzero, failures))
-        return f"Study(cells={len(self._numbers)}, replicates={count}, failed={failed})"
+        return display.as_text(self._results)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self._results)

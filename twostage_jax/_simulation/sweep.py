@@ -17,10 +17,11 @@ from twostage_jax._compile.tuning import uses_lanes
 from twostage_jax._core.outcome import outcome
 from twostage_jax._core.sampling import NoUnits
 from twostage_jax._core.sandwich import estimate_stages
-from twostage_jax._core.stage import Bound, Estimate, Supplied
+from twostage_jax._core.stage import Bound, Supplied
 from twostage_jax._layout import Layout
 from twostage_jax._results.intervals import default_df
 from twostage_jax._simulation.devices import side_by_side
+from twostage_jax._simulation.estimands import Estimand, delta_method
 from twostage_jax._simulation.outcomes import Outcomes, pack, unpack
 from twostage_jax._simulation.staging import read_back
 from twostage_jax._solve.restarts import quick_root
@@ -39,13 +40,15 @@ class Sweep:
     """Some stages to fit to each data set. `staged` and `strides` come from a `Staging`.
 
     A batch has `slots` fits in turn, of `chunk` replicates on each device. A fit's result is a
-    vector of this `width`: the `Outcomes` of the terms in `layout`; or, without one, the last stage
-    as `Supplied` to a later program. `earlier` has the shapes of the stages that other programs
-    supply. `learned` is True if the spec's first stage is trained, so that there is no V_est.
+    vector of this `width`: the `Outcomes` of the terms in `layout`, or of its `estimand`; or,
+    without a layout, the last stage as `Supplied` to a later program. `earlier` has the shapes of
+    the stages that other programs supply. `learned` is True if the spec's first stage is trained,
+    so that there is no V_est.
     """
 
     staged: Any
     strides: Any
+    estimand: Estimand | None
     chunk: int = field(metadata=_STATIC)
     slots: int = field(metadata=_STATIC)
     width: int = field(metadata=_STATIC)
@@ -100,11 +103,17 @@ def _fit(shared: tuple[Sweep, Array, Array], own: tuple[Any, Array, Array]) -> A
 
 def _results(sweep: Sweep, stages: Sequence[Any]) -> Outcomes | Supplied:
     last, layout = stages[-1], sweep.layout
-    estimate: Estimate = estimate_stages(sweep.search, stages)[0][last.name]
+    estimates, influences = estimate_stages(sweep.search, stages)
+    estimate = estimates[last.name]
     if layout is None:
         found = estimate.value, estimate.basis, estimate.V_est, estimate.status
         return Supplied(*found, last.name, last.labels)
-    beta, cov_fix, cov_est, status = outcome(estimate)
+    own_terms = len(layout.reported)
+    if sweep.estimand is None:
+        beta, cov_fix, cov_est, status = outcome(estimate)
+    else:
+        layout = sweep.estimand.layout
+        beta, cov_fix, cov_est, status = delta_method(sweep.estimand, estimates, influences)
     variances = jnp.diag(cov_fix), jnp.diag(cov_est) * (jnp.nan if sweep.learned else 1)
     by_term = jnp.array([beta, *map(jnp.sqrt, variances)])
     if layout.ratios:
@@ -114,10 +123,10 @@ def _results(sweep: Sweep, stages: Sequence[Any]) -> Outcomes | Supplied:
     counted = [last]
     if isinstance(last.sampling, NoUnits):
         counted = [stage for stage in stages if isinstance(stage, Bound)]
-    terms = {stage.name: stage.start.size for stage in counted} | {last.name: len(layout.reported)}
+    terms = {stage.name: stage.start.size for stage in counted} | {last.name: own_terms}
     df = jnp.min(jnp.array([_df(stage, terms[stage.name]) for stage in counted]))
-    estimates, se_fix, se_est = by_term[:, np.array(layout.reported)]
-    return Outcomes(estimates, se_fix, se_est, df, status)
+    values, se_fix, se_est = by_term[:, np.array(layout.reported)]
+    return Outcomes(values, se_fix, se_est, df, status)
 
 
 def _df(stage: Bound, terms: int) -> Array:

@@ -2,17 +2,26 @@
 
 import functools
 from collections import defaultdict
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from twostage_jax._compile.settings import own_settings
+from twostage_jax._errors import SpecError, TwoStageError
+from twostage_jax._explain import BAD_INDEX
 from twostage_jax._simulation.calls import fit_replicates
+from twostage_jax._simulation.grid import as_cell
+from twostage_jax._simulation.jobs import Job
 from twostage_jax._simulation.keys import replicate_keys
 from twostage_jax._simulation.outcomes import Piece
-from twostage_jax._simulation.plan import Job
-from twostage_jax._simulation.program import Call, Program
+from twostage_jax._simulation.plan import Planner
+from twostage_jax._simulation.program import Call
+from twostage_jax._simulation.sweep import MISINDEXED
+from twostage_jax._simulation.uncompiled.forms import FIXED_LEVELS
+from twostage_jax._simulation.uncompiled.rivals import Rival, as_vectors
+from twostage_jax._simulation.uncompiled.samples import Samples, described, place
 
 _ROWS_PER_TRAINED_ROW = 1000
 
@@ -25,53 +34,137 @@ class Task(NamedTuple):
 
     @property
     def chunk(self) -> int:
-        return max(call.program.sweep.chunk for job in self.jobs.values() for call in job.calls)
-
-    @property
-    def earlier(self) -> dict[Hashable, Call]:
-        """The distinct calls whose results the last ones take."""
-        return {_key(call): call for job in self.jobs.values() for call in job.calls[:-1]}
+        calls = (call for job in self.jobs.values() for call in job.calls)
+        return max((call.program.sweep.chunk for call in calls), default=1)
 
     @property
     def rows(self) -> int:
         """How many rows one replicate of all the jobs fits, or the equivalent in training."""
-        jobs = list(self.jobs.values())
-        cost = _ROWS_PER_TRAINED_ROW if jobs[0].extent.learned else 1
-        earlier = sum(call.rows for call in self.earlier.values())
-        return cost * earlier + sum(job.calls[-1].rows for job in jobs)
+        jobs = [job for job in self.jobs.values() if job.calls]
+        earlier = {
+            call.work: call.rows * (_ROWS_PER_TRAINED_ROW if job.extent.learned else 1)
+            for job in jobs
+            for call in job.calls[:-1]
+        }
+        return sum(earlier.values()) + sum(job.calls[-1].rows for job in jobs)
 
 
 @own_settings()
-def run_task(task: Task, seed: int) -> list[Piece]:
+def run_task(task: Task, planner: Planner) -> list[Piece]:
     # From the start of a chunk, so that a replicate's place in it, and its rounding, never change.
     extra = task.replicates.start % task.chunk
-    start, stop = task.replicates.start - extra, task.replicates.stop
-    large, nothing = next(iter(task.jobs.values())).large, np.zeros((stop - start, 0))
+    replicates = range(task.replicates.start - extra, task.replicates.stop)
+    own = {n: planner.estimators[job.extent.estimator].rival for n, job in task.jobs.items()}
+    rivals = {number: rival for number, rival in own.items() if rival is not None}
+    as_drawn = {sample for rival in rivals.values() for sample in rival.samples}
+    samples = Samples(planner.host, next(iter(task.jobs.values())).large, replicates, as_drawn)
 
-    @functools.cache
-    def keys(streams: tuple[str, ...]) -> np.ndarray:
-        return np.stack([replicate_keys(seed, s, large, start, stop) for s in streams], axis=1)
-
-    fitted: dict[Hashable, np.ndarray] = {}
-    for program, calls in _by_program(task.earlier).items():
-        inputs = keys(program.streams), np.array([nothing] * len(calls))
-        fitted |= zip(calls, fit_replicates([*calls.values()], *inputs), strict=True)
-
-    pieces = []
-    for program, calls in _by_program({n: job.calls[-1] for n, job in task.jobs.items()}).items():
-        earlier = [[fitted[_key(call)] for call in task.jobs[n].calls[:-1]] for n in calls]
-        inputs = keys(program.streams), np.array([np.hstack([nothing, *e]) for e in earlier])
-        vectors = fit_replicates([*calls.values()], *inputs)[:, extra:]
-        pieces.append(Piece(list(calls), start + extra, vectors))
-    return pieces
-
-
-def _key(call: Call) -> Hashable:
-    return call.program, call.identity
+    alike: dict[tuple[str, ...], list[int]] = defaultdict(list)
+    for number in (number for number in task.jobs if number not in rivals):
+        alike[tuple(task.jobs[number].extent.terms)].append(number)
+    pieces: list[Piece] = []
+    vectors: dict[int, np.ndarray] = {}
+    for numbers in alike.values():
+        whole = np.empty((len(numbers), len(replicates), task.jobs[numbers[0]].extent.width))
+        pieces.append(Piece(numbers, task.replicates.start, whole[:, extra:]))
+        vectors.update(zip(numbers, whole, strict=True))
+    for positions, jobs in _by_form({n: task.jobs[n] for n in vectors}, planner, samples).items():
+        some = slice(None) if positions is None else list(positions)
+        for number, found in _Fitter(samples, some).results(jobs).items():
+            vectors[number][some] = found
+    return [*pieces, *_rival_pieces(task, rivals, samples)]
 
 
-def _by_program(calls: Mapping[Any, Call]) -> dict[Program, dict[Any, Call]]:
-    found: dict[Program, dict[Any, Call]] = defaultdict(dict)
-    for key, call in calls.items():
-        found[call.program][key] = call
+def _by_form(
+    jobs: Mapping[int, Job], planner: Planner, samples: Samples
+) -> dict[tuple[int, ...] | None, dict[int, Job]]:
+    """The jobs for each set of replicates whose samples have one form. None stands for them all."""
+    found: dict[tuple[int, ...] | None, dict[int, Job]] = defaultdict(dict)
+    for number, job in jobs.items():
+        if not (names := [*dict.fromkeys(s for call in job.calls for s in call.from_numpy)]):
+            found[None][number] = job
+            continue
+        cell, sets = as_cell(job.company.cell), defaultdict(list)
+        for position, forms in enumerate(
+            zip(*(samples.forms(s, cell) for s in names), strict=True)
+        ):
+            sets[forms].append(position)
+        for forms, positions in sets.items():
+            try:
+                with planner.host.lock:
+                    planned = planner.compiled_jobs(
+                        job.company, 0, dict(zip(names, forms, strict=True))
+                    )
+                if (terms := planned[job.extent.estimator].extent.terms) != job.extent.terms:
+                    raise SpecError(f"The terms are {terms}, where they were {job.extent.terms}.")
+            except TwoStageError as error:
+                where = place(cell, samples.replicates[positions[0]], job.large)
+                raise type(error)(
+                    f"In {where}, the sample has other columns or shapes than in the first. {error}"
+                    + f" {FIXED_LEVELS}" * (FIXED_LEVELS not in str(error))
+                ) from None
+            key = None if len(sets) == 1 else tuple(positions)
+            found[key][number] = planned[job.extent.estimator]
     return found
+
+
+@dataclass(frozen=True)
+class _Fitter:
+    """Runs compiled calls on `some` of a task's replicates."""
+
+    samples: Samples
+    some: Any
+
+    def results(self, jobs: Mapping[int, Job]) -> dict[int, np.ndarray]:
+        """Each distinct call runs once, however many cells and estimators have it."""
+        first = self._run({c.work: (c, []) for job in jobs.values() for c in job.calls[:-1]})
+        keys = {number: tuple(call.work for call in job.calls) for number, job in jobs.items()}
+        last = self._run(
+            {
+                key: (jobs[n].calls[-1], [first[work] for work in key[:-1]])
+                for n, key in keys.items()
+            }
+        )
+        return {number: last[key] for number, key in keys.items()}
+
+    def _run(self, calls: Mapping[Any, tuple[Call, list[np.ndarray]]]) -> dict[Any, np.ndarray]:
+        """Each call comes with the results of the earlier ones that it takes."""
+        samples, numbers = self.samples, np.array(self.samples.replicates)[self.some]
+
+        @functools.cache
+        def keys(streams: tuple[str, ...]) -> np.ndarray:
+            span = samples.large, samples.replicates.start, samples.replicates.stop
+            found = [replicate_keys(samples.host.seed, stream, *span) for stream in streams]
+            return np.stack(found, axis=1)[self.some]
+
+        sharing: dict[Hashable, list[Any]] = defaultdict(list)
+        for key, (call, _) in calls.items():
+            given = (samples.host.draws[sample].identity(call.cell) for sample in call.from_numpy)
+            sharing[id(call.program.drawing), *given].append(key)
+        found, nothing = {}, np.zeros((len(numbers), 0))
+        for members in sharing.values():
+            own = [calls[key][0] for key in members]
+            earlier = [np.hstack([nothing, *calls[key][1]]) for key in members]
+            vectors = (samples.vectors(sample, own[0].cell) for sample in own[0].from_numpy)
+            drawn = [np.fromiter(each, object, len(each))[self.some] for each in vectors]
+            fitted = fit_replicates(own, keys(own[0].program.streams), earlier, *drawn)
+            for key, call, results in zip(members, own, fitted, strict=True):
+                for number in numbers[results[:, -1] == MISINDEXED][:1]:
+                    where = place(call.cell, number, samples.large)
+                    raise SpecError(f"In {where}, the function that draws or trains {BAD_INDEX}")
+                found[key] = results
+        return found
+
+
+def _rival_pieces(task: Task, rivals: Mapping[int, Rival], samples: Samples) -> Iterator[Piece]:
+    fitted: dict[Hashable, Any] = {}
+    for number, rival in rivals.items():
+        job = task.jobs[number]
+        if (key := (job.extent.estimator, samples.host.reads(rival, job.cell))) not in fitted:
+            fitted[key] = samples.fitted(rival, job.cell, task.replicates)
+        vectors, errors = as_vectors(fitted[key], job.extent.terms, job.extent.ratios)
+        texts = (
+            f"In {place(job.cell, task.replicates[at], job.large)}: {described(error)}"
+            for at, error in errors.items()
+        )
+        yield Piece([number], task.replicates.start, vectors[None], next(texts, None))

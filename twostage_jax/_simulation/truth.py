@@ -8,7 +8,8 @@ term has a population value only if the blocks agree on it.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -18,9 +19,11 @@ import pandas as pd
 from twostage_jax._errors import SpecError, TwoStageError, warn
 from twostage_jax._explain import explained
 from twostage_jax._options import check_among
-from twostage_jax._simulation.grid import Cell
+from twostage_jax._simulation.estimators import Name
+from twostage_jax._simulation.grid import Cell, identity
+from twostage_jax._simulation.jobs import Company, Job
 from twostage_jax._simulation.outcomes import REPLICATES_PER_BLOCK, Extent, Outcomes, Store, blocks
-from twostage_jax._simulation.plan import Job, Planner
+from twostage_jax._simulation.plan import Planner
 
 _LEAST_ROWS = 2**22
 _ROWS_PER_CELL_ROW = 400  # so the truth's error is at most 1/20 of a replicate's standard error
@@ -47,10 +50,18 @@ class Truth(NamedTuple):
     mcse: np.ndarray
 
 
+class OnlyGiven(NamedTuple):
+    """As `truth`, says that only one term needs a true value, if the user's `truth` has it."""
+
+    truth: Any
+    term: str
+
+
 def given_truth(
     truth: Any, columns: Sequence[str], cell: Cell, terms: Sequence[str], all_terms: Sequence[str]
 ) -> np.ndarray:
     """What the user's `truth` says of one cell's terms; NaN where it is silent."""
+    truth, only = truth if isinstance(truth, OnlyGiven) else (truth, None)
     if callable(truth):
         with explained("truth", "It is called with the grid columns that it names."):
             truth = truth(**{name: cell[name] for name in columns})
@@ -63,6 +74,7 @@ def given_truth(
             "truth must be a mapping from term to value, or a function that returns one, not "
             f"{type(truth).__name__}."
         )
+    truth = {term: value for term, value in truth.items() if only in (None, term)}
     for term, value in truth.items():
         check_among("truth", term, all_terms)
         number = np.asarray(value).item() if np.ndim(value) == 0 else None
@@ -71,39 +83,67 @@ def given_truth(
     return np.array([truth.get(term, np.nan) for term in terms], float)
 
 
-def large_draw(planner: Planner, job: Job) -> Job:
-    """Its cell has only the columns that the draws read, so cells of any size can share it."""
-    cell, draws = job.cell, planner.draws.values()
-    sizes = ["n"] if planner.learned else [draw.size for draw in draws]
-    needed = max(_LEAST_ROWS, _ROWS_PER_CELL_ROW * max((cell[s] for s in sizes), default=0))
-    rows = 2 ** math.ceil(math.log2(needed))
+def large_draws(planner: Planner, jobs: Sequence[Job]) -> dict[Name, Job]:
+    """A large draw for each of one cell's `jobs`. It has the size that it would have alone."""
+    sharing: dict[tuple[Company, int, bool], list[Job]] = defaultdict(list)
+    for job in jobs:
+        largest = max((job.cell[size] for size in _sizes(planner, job)), default=0)
+        rows = 2 ** math.ceil(math.log2(max(_LEAST_ROWS, _ROWS_PER_CELL_ROW * largest)))
+        sharing[job.company, rows, job.extent.learned].append(job)
+    found: dict[Name, Job] = {}
+    for (_, rows, _), own in sharing.items():
+        found |= _large_draw(planner, own, rows)
+    return found
+
+
+def _sizes(planner: Planner, job: Job) -> list[str]:
+    """The sizes that grow. A learner keeps the sample that it has in the cell."""
+    samples = planner.estimators[job.extent.estimator].samples
+    return ["n"] if job.extent.learned else [planner.draws[sample].size for sample in samples]
+
+
+def _large_draw(planner: Planner, jobs: Sequence[Job], rows: int) -> dict[Name, Job]:
+    cell, names = jobs[0].cell, tuple(job.extent.estimator for job in jobs)
+    sizes = {size for job in jobs for size in _sizes(planner, job)}
+    read = dict.fromkeys(column for name in names for column in planner.columns_of(name))
     # A block as large as memory allows, but never smaller than the cell's own samples.
-    room = max(_LARGEST_ARRAY, *(call.program.largest_array for call in job.calls))
+    room = max(_LARGEST_ARRAY, _largest_array(jobs))
     block = max(_BLOCK_ROWS, rows // 64)
     while block >= _LEAST_BLOCK_ROWS:
-        read = (name for draw in draws for name in draw.depends_on)
         large_cell = {name: block if name in sizes else cell[name] for name in read}
         try:
-            large = planner.job(large_cell, rows // block, large=True)
+            large = planner.jobs(Company(identity(large_cell, read), names, True), rows // block)
         except TwoStageError as error:
             raise SpecError(
                 f"The large draw for the true values failed. {error} {_ADVICE}"
             ) from None
-        if large.calls[-1].program.layout != job.calls[-1].program.layout:
+        if any(_terms(large[job.extent.estimator]) != _terms(job) for job in jobs):
             raise SpecError(f"The terms change with the sample size. {_ADVICE}")
-        if all(call.program.largest_array <= room for call in large.calls):
+        if _largest_array(large.values()) <= room:
             return large
         block //= 2
     raise SpecError(f"A draw large enough to give the true values needs too much memory. {_ADVICE}")
 
 
+def _terms(job: Job) -> Any:
+    """With the layout of the whole parameter, if the job is compiled."""
+    return job.extent.terms, job.calls and job.calls[-1].program.stages[-1].layout
+
+
+def _largest_array(jobs: Iterable[Job]) -> int:
+    return max((call.program.largest_array for job in jobs for call in job.calls), default=0)
+
+
 def completed_truths(
-    grid: pd.DataFrame, numbers: Sequence[int], extents: Mapping[int, Extent], store: Store
+    grid: pd.DataFrame, rows: Mapping[int, int], extents: Mapping[int, Extent], store: Store
 ) -> dict[int, Truth]:
-    """Each cell's truth, with the terms that the user left out filled in from its large draw."""
-    truths = {n: Truth(extents[n].truth, np.zeros(len(extents[n].terms))) for n in numbers}
-    draws = [extents[number].large_draw for number in numbers]
-    needy = {numbers[row]: (row, draw) for row, draw in enumerate(draws) if draw is not None}
+    """The truth of each job, with the terms that the user left out filled in from its large draw.
+
+    `rows` has the row of the grid for each job's number.
+    """
+    truths = {n: Truth(extents[n].truth, np.zeros(len(extents[n].terms))) for n in rows}
+    draws = {number: extents[number].large_draw for number in rows}
+    needy = {number: (rows[number], draw) for number, draw in draws.items() if draw is not None}
     large = dict(blocks(store, {number: extents[number] for _, number in needy.values()}))
     own = {number: extents[number] for number in needy}
     for number, replicates in blocks(store, own, most=REPLICATES_PER_BLOCK):
@@ -113,7 +153,9 @@ def completed_truths(
             fill = _filled_after_learning if extents[number].learned else _filled
             truths[number], problem = fill(truths[number].value, large[large_number], replicates)
         if problem:
-            warn(problem.format(cell=grid.iloc[[row]].to_dict("records")[0]))
+            name = extents[number].estimator
+            subject = "" if name is None else f"Estimator {name!r}: "
+            warn(subject + problem.format(cell=grid.iloc[[row]].to_dict("records")[0]))
     return truths
 
 

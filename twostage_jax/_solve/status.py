@@ -22,6 +22,7 @@ class Status(IntEnum):
         BAD_INDEX: Some row makes a function index past the end of an array.
         LEVERAGE_ONE: Under HC2 or HC3, one row or cluster alone determines some parameter.
         NO_SQUARE_ROOT: Under HC2, some unit's leverage is above 1, so the correction is not real.
+        RAISED: In a simulation, an estimator that is a Python function raised an error.
     """
 
     SUCCESS = 0
@@ -35,6 +36,7 @@ class Status(IntEnum):
     BAD_INDEX = 8
     LEVERAGE_ONE = 9
     NO_SQUARE_ROOT = 10
+    RAISED = 11
 
 
 def first_match(*cases: tuple[Array | bool, Status | Array], default: Status | Array) -> Array:

@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import os
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -14,13 +14,15 @@ import pandas as pd
 
 from twostage_jax._errors import DataError, SpecError, listing, warn
 from twostage_jax._simulation.grid import as_cell_table
+from twostage_jax._simulation.jobs import Job
 from twostage_jax._simulation.outcomes import Extent, Piece
-from twostage_jax._simulation.plan import Job
+from twostage_jax._simulation.plan import Planner
+from twostage_jax._simulation.report.results import Entry
 from twostage_jax._simulation.runner import Runner
 from twostage_jax._simulation.saved.files import UNFINISHED, writing_to
 from twostage_jax._simulation.saved.manifest import FILE_NAME, Manifest, Record, cell_key
 from twostage_jax._simulation.saved.parts import Parts, arrow, part_files
-from twostage_jax._simulation.saved.provenance import check_functions, check_settings, software
+from twostage_jax._simulation.saved.provenance import check_settings, checked, signed
 
 PARTS = "parts"
 _BYTES_PER_PART = 2**24
@@ -35,9 +37,7 @@ def as_folder(directory: Any) -> Path:
     return Path(directory).expanduser().absolute()
 
 
-def open_saved(
-    directory: Any,
-) -> tuple[pd.DataFrame, list[int], dict[int, Extent], Parts, float | None]:
+def open_saved(directory: Any) -> tuple[pd.DataFrame, list[Entry], dict[int, Extent], Parts]:
     """The arguments of a `Study`."""
     folder = as_folder(directory)
     if not (folder / FILE_NAME).exists():
@@ -49,7 +49,7 @@ def open_saved(
             f"In {folder / PARTS}, {listing(path.name for path in parts.damaged)} is damaged. Run "
             "the simulation again to recompute it, or move it away to load the rest."
         )
-    extents = {number: record.extent for number, record in manifest.records.items()}
+    extents = {n: r.extent._replace(df=r.df or manifest.df) for n, r in manifest.records.items()}
     cells = {number: manifest.records[number] for number in sorted(extents) if number >= 0}
     asked = sum(record.replicates for record in cells.values())
     lacking = sum(len(gap) for n, r in cells.items() for gap in parts.missing(n, r.replicates))
@@ -58,8 +58,17 @@ def open_saved(
             f"The study in {folder} is unfinished: it has {asked - lacking:,} of {asked:,} "
             "replicates. Run the simulation again to complete it."
         )
-    grid = as_cell_table([record.cell for record in cells.values()])[manifest.settings["columns"]]
-    return grid, list(cells), extents, parts, manifest.df
+    distinct = {cell_key(record.cell): record.cell for record in cells.values()}
+    rows = {key: row for row, key in enumerate(distinct)}
+    names = list(dict.fromkeys(record.estimator for record in cells.values()))
+    entries = [Entry(rows[cell_key(record.cell)], number) for number, record in cells.items()]
+    entries.sort(key=lambda entry: (entry.cell, names.index(cells[entry.number].estimator)))
+    return (
+        as_cell_table([*distinct.values()])[manifest.settings["columns"]],
+        entries,
+        extents,
+        parts,
+    )
 
 
 class Directory:
@@ -70,6 +79,7 @@ class Directory:
         if (folder / FILE_NAME).exists():
             self._manifest = _manifest_of(folder, self.parts)
             check_settings(folder, self._manifest.settings, settings)
+            self._manifest.settings = settings | {"columns": self._manifest.settings["columns"]}
         elif part_files(folder / PARTS):
             raise DataError(
                 f"{folder} has results but no {FILE_NAME} to say what made them. Restore that "
@@ -80,11 +90,15 @@ class Directory:
         self._unsaved: list[Piece] = []
         self._started = self._saved = time.monotonic()
 
+    def check(self, runner: Runner) -> None:
+        """Refuse functions that did not make what is here."""
+        self._manifest.records = checked(self._folder, self._manifest.records, self.parts, runner)
+
     def numbers_for(self, jobs: Sequence[Job]) -> list[int]:
         """The number that each job has here, or will have."""
 
-        def key(job: Job | Record, large: bool) -> tuple[str, int]:
-            return cell_key(job.cell), job.extent.replicates if large else 0
+        def key(job: Job | Record, large: bool) -> Hashable:
+            return job.extent.estimator, cell_key(job.cell), job.extent.replicates if large else 0
 
         known = {
             key(record, number < 0): number for number, record in self._manifest.records.items()
@@ -97,24 +111,26 @@ class Directory:
                 known[new] = next(for_large_draws if job.large else for_cells)
         return [known[each] for each in keys]
 
-    def register(self, jobs: Mapping[int, Job], df: float | None, runner: Runner) -> None:
-        """Check that the jobs belong with what is here, and enter them in the manifest."""
-        manifest = self._manifest
-        check_functions(self._folder, manifest, self.parts, runner)
-        started, traced = self.parts.numbers, sorted(runner.planner.traced)
+    def register(self, jobs: Mapping[int, Job], planner: Planner) -> None:
+        """Enter the jobs in the manifest."""
+        manifest, started, traced = self._manifest, self.parts.numbers, sorted(planner.traced)
         for number, job in jobs.items():
             if number not in started:
-                _, terms, ratios, learned, *_ = job.extent
-                made = job.cell, traced, list(terms), 0, job.digest, software()
-                manifest.records[number] = Record(
-                    uuid4().hex[:12], *made, ratios=list(ratios), learned=learned
-                )
+                own = job.extent
+                new = Record(uuid4().hex[:12], job.cell, traced, list(own.terms), 0, "", "")
+                new.ratios, new.learned, new.estimator = [*own.ratios], own.learned, own.estimator
+                manifest.records[number] = signed(new, planner, job.large)
             record = manifest.records[number]
             record.replicates = max(record.replicates, job.extent.replicates)
             if not job.large:
                 record.truth = [None if np.isnan(x) else x for x in job.extent.truth.tolist()]
                 record.large_draw = job.extent.large_draw
-        manifest.df = None if df is None else float(df)
+        dfs = {
+            name: own.method.df and float(own.method.df) for name, own in planner.estimators.items()
+        }
+        manifest.df = dfs.pop(None, None)
+        for record in manifest.records.values():
+            record.df = dfs.get(record.estimator, record.df)
         manifest.save(self._folder)
         with writing_to(self._folder):
             (self._folder / PARTS).mkdir(exist_ok=True)

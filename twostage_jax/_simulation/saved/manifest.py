@@ -13,16 +13,18 @@ from twostage_jax._simulation.grid import Cell
 from twostage_jax._simulation.outcomes import Extent
 from twostage_jax._simulation.saved.files import write_whole
 
-FORMAT = 2
-_SINCE_FORMAT_2 = ("ratios", "learned")
+FORMAT = 3
+_ADDED_IN_FORMAT = {"ratios": 2, "learned": 2, "estimator": 3, "df": 3, "draws": 3}
 FILE_NAME = "manifest.json"
 
 
 @dataclass
 class Record:
-    """A cell, or a large draw. `truth` is the user's, with None where `large_draw` gives it.
+    """An estimator in a cell, or its large draw.
 
-    Its parts carry its random `tag`, so that those of another study cannot pass for them.
+    `truth` is the user's, with None where `large_draw` gives it. Its parts carry its random `tag`,
+    so that those of another study cannot pass for them. An `estimator` that has a name has its own
+    `df`, and a digest of each of the `draws` that it reads.
     """
 
     tag: str
@@ -36,18 +38,23 @@ class Record:
     large_draw: int | None = None
     ratios: list[str] = field(default_factory=list)
     learned: bool = False
+    estimator: str | None = None
+    df: float | None = None
+    draws: dict[str, str] = field(default_factory=dict)
 
     @property
     def extent(self) -> Extent:
         truth = None if self.truth is None else np.array(self.truth, float)
-        return Extent(
-            self.replicates, self.terms, self.ratios, self.learned, truth, self.large_draw
-        )
+        outline = self.replicates, self.terms, self.ratios, self.learned
+        return Extent(*outline, truth, self.large_draw, self.estimator, self.df)
 
 
 @dataclass
 class Manifest:
-    """`settings` must never change. Cells are numbered from 0 up, and large draws from −1 down."""
+    """`settings` must never change. Records are numbered from 0 up, and large draws from −1 down.
+
+    `df` is that of a study whose one estimator has no name.
+    """
 
     settings: dict[str, Any]
     df: float | None = None
@@ -56,10 +63,10 @@ class Manifest:
     def save(self, folder: Path) -> None:
         """In the oldest format that can hold it, so that more releases can read it."""
         records = {
-            number: {k: v for k, v in vars(record).items() if v or k not in _SINCE_FORMAT_2}
+            number: {k: v for k, v in vars(record).items() if v or k not in _ADDED_IN_FORMAT}
             for number, record in self.records.items()
         }
-        version = 2 if any(k in r for r in records.values() for k in _SINCE_FORMAT_2) else 1
+        version = max((_ADDED_IN_FORMAT.get(k, 1) for r in records.values() for k in r), default=1)
         content = {"settings": self.settings, "df": self.df, "records": records}
         whole = {"format": version, "checksum": _checksum(content), **content}
         write_whole(folder / FILE_NAME, _as_json(whole).encode())

@@ -67,8 +67,12 @@ class Parts:
         return sorted({g.path for g in groups.values() if [*map(own.get, g.numbers)] != g.tags})
 
     def earliest(self, number: int) -> range:
-        """Some of a cell's replicates that are here. After a killed run, 0 need not be."""
-        return min((group.replicates for group in self._groups[number]), key=lambda r: r.start)
+        """A cell's first unbroken run of replicates. After a killed run, it may not start at 0."""
+        first, *later = sorted((g.replicates for g in self._groups[number]), key=lambda r: r.start)
+        for held in later:
+            if held.start <= first.stop:
+                first = range(first.start, max(first.stop, held.stop))
+        return first
 
     def missing(self, number: int, count: int) -> list[range]:
         """Which of a cell's first `count` replicates are not here."""
@@ -84,7 +88,7 @@ class Parts:
         tables = [_as_table(piece, records[piece.numbers[0]].terms) for piece in pieces]
         index = [
             (list(numbers), [records[n].tag for n in numbers], start, start + vectors.shape[1])
-            for numbers, start, vectors in pieces
+            for numbers, start, vectors, _ in pieces
         ]
         sink = pa.BufferOutputStream()
         with pa.parquet.ParquetWriter(sink, tables[0].schema, use_dictionary=["term"]) as writer:

@@ -1,0 +1,100 @@
+"""The intervals and tests of many replicates, formed as a `Fit` forms them."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from twostage_jax._errors import SpecError
+from twostage_jax._options import check_among, check_choice, check_level, check_number
+from twostage_jax._results.intervals import (
+    ALTERNATIVES,
+    critical_value,
+    on_test_scale,
+    se_on_test_scale,
+)
+from twostage_jax._simulation.outcomes import Extent, Outcomes
+
+
+class Test(NamedTuple):
+    """A t test at the level 1 − `level`. A term that `null` lacks is tested against no effect."""
+
+    level: float
+    null: Mapping[str, float]
+    alternative: str
+
+    @classmethod
+    def of(cls, level: Any, null: Any, alternative: Any, extents: Sequence[Extent]) -> "Test":
+        """From a user's arguments, for the terms in `extents`."""
+        check_level(level)
+        check_choice("alternative", alternative, ALTERNATIVES)
+        terms = list(dict.fromkeys(term for extent in extents for term in extent.terms))
+        if not isinstance(null, Mapping | pd.Series):
+            null = {} if null is None else dict.fromkeys(terms, null)
+        nulls = {}
+        for term, value in null.items():
+            check_among("null=", term, terms)
+            nulls[term] = check_number("null", value, -math.inf, math.inf)
+            if nulls[term] <= 0 and any(term in extent.ratios for extent in extents):
+                raise SpecError(
+                    f"null= must be positive for the ratio {term!r}, where 1 means no effect. To "
+                    "set it for some terms only, give a dict by term."
+                )
+        return cls(level, nulls, alternative)
+
+    def null_values(self, extent: Extent) -> np.ndarray:
+        return np.array(
+            [self.null.get(term, term in extent.ratios) for term in extent.terms], float
+        )
+
+
+class Intervals(NamedTuple):
+    """Arrays that broadcast to the axes (term, variance, replicate). Methods give such arrays."""
+
+    estimate: np.ndarray
+    se: np.ndarray
+    df: np.ndarray
+    is_ratio: np.ndarray
+
+    @classmethod
+    def of(cls, outcomes: Outcomes, extent: Extent) -> "Intervals":
+        df = outcomes.df if extent.df is None else np.full(len(outcomes.df), extent.df)
+        se = np.stack([outcomes.se_fix.T, outcomes.se_est.T], axis=1)
+        is_ratio = np.array([term in extent.ratios for term in extent.terms])[:, None, None]
+        return cls(outcomes.estimate.T[:, None], se, df, is_ratio)
+
+    def half_width(self, level: float, alternative: str = "two-sided") -> np.ndarray:
+        """On the test's scale, as the `gap` is."""
+        distinct_df, position = np.unique(self.df, return_inverse=True)
+        critical = critical_value(level, distinct_df, alternative)[position]
+        return critical * se_on_test_scale(self.se, self.estimate, self.is_ratio)
+
+    def gap(self, target: np.ndarray) -> np.ndarray:
+        """The estimate minus a `target` for each term; for a ratio, as logarithms."""
+        ends = self.estimate, target[:, None, None]
+        return np.subtract(*(on_test_scale(end, self.is_ratio) for end in ends))
+
+    def limits(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        half = self.half_width(level)
+        with np.errstate(over="ignore", invalid="ignore"):
+            lower, upper = (
+                np.where(self.is_ratio, self.estimate * np.exp(step), self.estimate + step)
+                for step in (-half, half)
+            )
+        return lower, upper
+
+    def covers(self, target: np.ndarray, level: float) -> np.ndarray:
+        """1 or 0, and NaN if there is no target or no standard error."""
+        holds = np.abs(self.gap(target)) <= self.half_width(level)
+        return np.where(np.isnan(target[:, None, None] + self.se), np.nan, holds)
+
+    def evidence(self, null: np.ndarray, alternative: str) -> np.ndarray:
+        """The `gap` from the null, with a positive sign if it favours the alternative."""
+        gap = self.gap(null)
+        return {"two-sided": np.abs, "greater": np.positive, "less": np.negative}[alternative](gap)
+
+    def rejects(self, null: np.ndarray, test: Test) -> np.ndarray:
+        needed = self.half_width(test.level, test.alternative)
+        return np.where(np.isnan(self.se), np.nan, self.evidence(null, test.alternative) > needed)
