@@ -9,6 +9,7 @@ PARTS = (
     "plain",
     "cells",
     "ipw",
+    "comparisons",
     "grid",
     "reuse",
     "startup",
