@@ -56,6 +56,7 @@ nav:
           - notebooks/2_procova_nsw.md
           - notebooks/3_paper_simulation.md
           - notebooks/4_when_the_first_stage_matters.md
+          - notebooks/5_a_simulation_section.md
   - Estimators and gallery:
       - recipes.md
       - procova.md
@@ -82,6 +83,8 @@ nav:
       - first-stage.md
       - planning.md
       - simulation.md
+      - draws.md
+      - comparing.md
       - scale.md
       - files.md
       - plots.md

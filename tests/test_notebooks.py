@@ -9,6 +9,7 @@ from nbclient import NotebookClient
 from numpy.testing import assert_allclose
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
+LONG = ("1_your_own_estimator", "2_procova_nsw", "3_paper_simulation")
 
 
 def shown(notebook):
@@ -20,7 +21,10 @@ def shown(notebook):
     return len(outputs) - len(others), [*map(float, re.findall(r"-?\d+\.?\d*", text))]
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    [pytest.param(p, id=p.stem, marks=[pytest.mark.long] * (p.stem in LONG)) for p in NOTEBOOKS],
+)
 def test_notebook(path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(path, as_version=4)
