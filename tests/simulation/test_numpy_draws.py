@@ -178,7 +178,7 @@ def test_a_numpy_draw_that_is_not_wrapped_is_told_how():
 
 
 def test_a_formula_that_cannot_be_compiled_is_refused():
-    with pytest.raises(ts.SpecError, match="only add and multiply"):
+    with pytest.raises(ts.SpecError, match="cannot compile"):
         simulate(PROCOVA, frame, past_frame, columns={"w": "~ center(x)"}, truth=TRUTH)
 
 

@@ -1,7 +1,7 @@
 """The `columns=` option: the keys that a function reads, made from a table's own columns."""
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -144,13 +144,7 @@ class Columns:
     def _side(self, key: str, names: list[Hashable]) -> Side:
         if (known := self._encoding(key)) is not None:
             return known.side
-        side = parse_terms(self._given[key], f"columns[{key!r}]", [*names, _UNNAMED])
-        if _UNNAMED in side.columns:
-            raise SpecError(
-                f"columns[{key!r}] uses . for all the other columns, but nothing here says which "
-                "column is the outcome. List the terms."
-            )
-        return side
+        return side_of(key, self._given[key], names)
 
     def _encoded(self, table: Table, key: str, subject: str) -> tuple[Any, dict[Hashable, Any]]:
         """A formula's matrix, and NaN marking the missing values of each column that has any."""
@@ -182,6 +176,17 @@ class Columns:
 
 def is_formula(value: Any) -> bool:
     return isinstance(value, str) and value.lstrip().startswith("~")
+
+
+def side_of(key: str, formula: str, names: Sequence[Hashable] = ()) -> Side:
+    """The formula of a `key`, parsed for a table whose columns have these `names`."""
+    side = parse_terms(formula, f"columns[{key!r}]", [*names, _UNNAMED])
+    if _UNNAMED in side.columns:
+        raise SpecError(
+            f"columns[{key!r}] uses . for all the other columns, but nothing here says which "
+            "column is the outcome. List the terms."
+        )
+    return side
 
 
 def _check_entry(key: Any, value: Any) -> None:

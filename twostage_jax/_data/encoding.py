@@ -100,9 +100,7 @@ def _check_outcome(side: Side, factors: "Factors") -> None:
 
 
 def _check_predictors(side: Side, factors: "Factors", frame: Frame) -> None:
-    for doubt in sorted(side.doubts, key=lambda doubt: not doubt.fatal):
-        if not doubt.factors or any(map(factors.is_measurement, doubt.factors)):
-            doubt.report()
+    side.report_doubts(factors.is_measurement)
     found = {key: factors.labels(key) for key in side.expressions}
     labels = {key: column for key, column in found.items() if column is not None}
     widths = {key: factors.width(key) for key in found if key not in labels}

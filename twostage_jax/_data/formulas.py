@@ -1,7 +1,7 @@
 """Formulas, parsed and checked."""
 
 import re
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -40,6 +40,12 @@ class Side:
         from twostage_jax._data.parsing import with_constant
 
         return replace(self, formula=with_constant(self.formula))
+
+    def report_doubts(self, is_measurement: Callable[[str], bool]) -> None:
+        """Refuse, or warn of, an operator that was probably meant as arithmetic."""
+        for doubt in sorted(self.doubts, key=lambda doubt: not doubt.fatal):
+            if not doubt.factors or any(map(is_measurement, doubt.factors)):
+                doubt.report()
 
     @property
     def terms(self) -> list[list[str]]:

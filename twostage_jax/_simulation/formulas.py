@@ -1,11 +1,11 @@
 """The matrix of a formula, in compiled code.
 
-Each column is a product of numeric columns, times an entry that depends on the row's levels. Those
+Each column is a product of numeric factors, times an entry that depends on the row's levels. Those
 entries come from encoding every combination of the levels as `fit` would, with the numbers at 1.
 """
 
 import math
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,11 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from twostage_jax._data.chosen import is_formula
-from twostage_jax._data.formulas import Side, parse_terms
-from twostage_jax._data.groups import Grouped
+from twostage_jax._data.chosen import is_formula, side_of
+from twostage_jax._data.expressions import Expression
+from twostage_jax._data.formulas import Side
+from twostage_jax._data.groups import Grouped, column_names
 from twostage_jax._data.table import Table
 from twostage_jax._errors import SpecError, listing
+from twostage_jax._simulation.arithmetic import NotCompiled, computed
 from twostage_jax._simulation.method import Method
 from twostage_jax._simulation.uncompiled.forms import Unpacked
 
@@ -27,19 +29,32 @@ _MOST_COMBINATIONS = 10_000
 def formula_columns(methods: Iterable[Method]) -> dict[Hashable, bool]:
     """The columns in the methods' formulas, with True for those inside `C(...)`."""
     entries = (entry for method in methods for entry in (method.columns or {}).items())
-    sides = [parse_terms(own, f"columns[{key!r}]", []) for key, own in entries if is_formula(own)]
+    sides = [side_of(key, own) for key, own in entries if is_formula(own)]
     factors = {name for side in sides for name in side.factors}
     return {name: name in factors for side in sides for name in side.columns}
 
 
 def with_formula(table: Table, key: str, formula: str) -> Table:
-    side = parse_terms(formula, option := f"columns[{key!r}]", [])
-    levels = _levels(side, table)
-    numbers = {name: table.own(name, option) for name in side.columns if name not in levels}
+    side = side_of(key, formula, column_names(table.source))
+    if not side.terms:
+        raise SpecError(f"{side.option} has no terms. For a constant alone, write ~ 1.")
+    levels, option = _levels(side, table), side.option
     shape = table.source["present"].shape if isinstance(table.source, Grouped) else (table.size,)
-    if wide := [name for name, values in numbers.items() if np.shape(values) != shape]:
-        raise SpecError(f"{option} has {listing(wide)}, which must hold one number in each row.")
-    labels, widths, entries = _encoded(side, levels, table)
+    read: dict[Hashable, Any] = {}
+
+    def column(name: Hashable) -> Any:
+        read[name] = table.own(name, option)
+        if np.shape(read[name]) != shape:
+            raise SpecError(f"{option} has {name!r}, which must hold one number in each row.")
+        return read[name]
+
+    numbers = {
+        text: _numbers(part, column, option)
+        for text, part in side.expressions.items()
+        if not _is_decided_by(levels, part, table)
+    }
+    side.report_doubts(numbers.__contains__)  # The values are unknown, so none counts as 0 or 1.
+    labels, widths, entries = _encoded(side, levels, numbers, table)
 
     codes = [table.factors[name] for name in levels] if isinstance(table, Unpacked) else []
     if codes:
@@ -48,30 +63,42 @@ def with_formula(table: Table, key: str, formula: str) -> Table:
         entries = jnp.where(has_levels[:, None], jnp.take(entries, row, 0, mode="clip"), np.nan)
     products = []
     for term, width in zip(side.terms, widths, strict=True):
-        names = (name for factor in term for name in side.expressions[factor].columns.values())
-        own = (numbers[name] for name in names if name in numbers)
+        own = (numbers[text] for text in term if text in numbers)
         products += [math.prod(own, start=np.ones(shape))] * width
     matrix = jnp.stack(products, axis=-1)
     table = table.with_entries({key: matrix * entries if np.ndim(entries) else matrix}, {key})
-    return replace(
-        table, terms={**table.terms, key: labels}, origins={**table.origins, key: numbers}
-    )
+    return replace(table, terms={**table.terms, key: labels}, origins={**table.origins, key: read})
+
+
+def _numbers(part: Expression, column: Callable[[Hashable], Any], option: str) -> Any:
+    if part.is_column:
+        return column(*part.columns.values())
+    try:
+        return computed(part.tree, lambda name: column(part.columns[name]))
+    except NotCompiled:
+        raise SpecError(
+            f"{option} has {part.label!r}, which a simulation cannot compile. A term can be "
+            "arithmetic on one row's numbers, such as I(x**2), log(x) or I(x > 0), or a factor of "
+            "a table from ts.from_numpy. Make this one a column in the draw; or fit uncompiled, "
+            "with ts.Method(lambda data: spec.fit(data, columns=...))."
+        ) from None
+
+
+def _is_decided_by(levels: Collection[Hashable], part: Expression, table: Table) -> bool:
+    """True for a column of labels, `C(...)` of a column, and a test such as `I(site == "a")`."""
+    columns = {*part.columns.values()}
+    if not columns or not columns <= {*levels}:
+        return False
+    if columns == {*part.factors}:
+        return True
+    return columns <= table.unreadable.keys() and (part.is_column or part.is_label_test)
 
 
 def _levels(side: Side, table: Table) -> dict[Hashable, tuple[Any, ...]]:
-    """The levels of each factor in a formula. Any function of a column but `C` is refused."""
+    """The levels of each column of labels that a formula reads."""
     known = table.levels if isinstance(table, Unpacked) else {}
     wanted = (name for name in side.columns if name in side.factors or name in table.unreadable)
     levels = {name: known[name] for name in wanted if name in known}
-    for text, part in side.expressions.items():
-        columns = {*part.columns.values()}
-        if not (part.is_column or (columns == {*part.factors} and columns <= {*levels})):
-            raise SpecError(
-                f"{side.option} has {text!r}, but a compiled formula can only add and multiply "
-                "numeric columns, and the factors of a table from ts.from_numpy. Make that term a "
-                "column in the draw; or fit uncompiled, with "
-                "ts.Method(lambda data: spec.fit(data, columns=...))."
-            )
     if math.prod(map(len, levels.values())) > _MOST_COMBINATIONS:
         raise SpecError(
             f"In {side.option}, {listing(levels)} have over {_MOST_COMBINATIONS:,} combinations of "
@@ -81,7 +108,7 @@ def _levels(side: Side, table: Table) -> dict[Hashable, tuple[Any, ...]]:
 
 
 def _encoded(
-    side: Side, levels: Mapping[Hashable, tuple[Any, ...]], table: Table
+    side: Side, levels: Mapping[Hashable, tuple[Any, ...]], numeric: Collection[str], table: Table
 ) -> tuple[tuple[str, ...], list[int], Any]:
     """The labels of the columns, how many each term has, and the entries by combination.
 
@@ -89,11 +116,13 @@ def _encoded(
     """
     from twostage_jax._data.matrices import Factors  # formulaic is slow to load
 
-    choices = {name: levels.get(name, (1.0,)) for name in side.columns}
-    rows = pd.MultiIndex.from_product([[0], *choices.values()]).to_frame(index=False)
-    rows = rows.iloc[:, 1:].set_axis(list(choices), axis=1)
+    rows = pd.MultiIndex.from_product([[0], *levels.values()]).to_frame(index=False)
+    rows = rows.iloc[:, 1:].set_axis(list(levels), axis=1)
     for name in levels.keys() & table.unreadable.keys():
         rows[name] = pd.Categorical(rows[name], levels[name])
-    names, entries, spec = Factors.of(side.expressions, rows, {}, table.name).matrix(side.formula)
+    others = {text: part for text, part in side.expressions.items() if text not in numeric}
+    factors = Factors.of(others, rows, {}, table.name)
+    factors.values.update(dict.fromkeys(numeric, pd.Series(1.0, rows.index)))
+    names, entries, spec = factors.matrix(side.formula)
     widths = [len(term.columns) for term in spec.structure]
     return tuple(names), widths, 1.0 if not levels and (entries == 1).all() else entries

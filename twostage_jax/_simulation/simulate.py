@@ -88,8 +88,8 @@ def simulate(
             their estimator converges to, from a draw of at least four million rows.
         static: Numeric columns to pass as plain numbers, compiling for each value. Other numbers
             are traced as float64, and anything else is always static.
-        columns: As for `TwoStage.fit`, but a formula can only add and multiply numeric columns,
-            and the factors of a NumPy draw.
+        columns: As for `TwoStage.fit`, but a formula cannot learn from the rows, as `center` and
+            splines do, and has factors only in a NumPy draw.
         first_rows: The key, in a drawn sample, of booleans that select the first stage's rows.
             A `Stage` has its own `rows`.
         second_rows: The same for the second stage.
