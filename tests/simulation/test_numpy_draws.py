@@ -187,6 +187,7 @@ SHAPES = {
     "matrices": lambda y: {"c": np.outer(y, [2, 3]), "f": np.outer([4, 5], y).T, "y": y},
     "keys in either order": lambda y: dict([("y", y), ("z", -y)][:: 1 if y[0] > 0 else -1]),
     "text and dates": lambda y: pd.DataFrame({"id": "a", "y": y, "on": pd.Timestamp(0), "k": 1}),
+    "booleans only at times": lambda y: pd.DataFrame({"k": 1 if y[0] > 0 else True, "y": y}),
     "text only at times": lambda y: pd.DataFrame({"z": "a" if y[0] > 0 else 1.0, "y": y}),
     "numbers as objects": lambda y: pd.DataFrame({"z": -y, "y": y.astype(object)}),
     "categories": lambda y: pd.DataFrame({"g": pd.Categorical(1 * (y > 0)), "y": y}),

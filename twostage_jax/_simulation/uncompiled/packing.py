@@ -40,12 +40,16 @@ class Packer:
     def __init__(self, name: str, rows: int | None, labels: LabelColumns) -> None:
         self._name, self._rows, self._labels = name, rows, labels
         self._forms: dict[Hashable, Form] = {}
+        self._expects_numbers = False
 
     def __call__(self, data: Any) -> tuple[Form, np.ndarray]:
         """Pack a sample. One shaped like an earlier one reuses its form, to skip slow checks."""
-        outline, arrays = _outline(data)
+        outline, arrays = _outline(data, self._expects_numbers)
         if outline in self._forms and not _has_long_labels(data, self._labels):
             return self._forms[outline], _joined(arrays)
+        self._expects_numbers = type(data) is pd.DataFrame and all(
+            _is_plain(own) and own.kind != "b" for own in data.dtypes
+        )
         table = as_table(data, self._name)
         is_exact = self._rows in (None, table.size)
         form, vector = _packed(table, self._labels, is_exact)
@@ -54,9 +58,14 @@ class Packer:
         return form, vector
 
 
-def _outline(data: Any) -> tuple[Hashable, list[np.ndarray]]:
-    """All that decides the form of a plain sample, and its numbers. Any other sample has None."""
+def _outline(data: Any, expects_numbers: bool) -> tuple[Hashable, list[np.ndarray]]:
+    """All that decides the form of a plain sample, and its numbers. Any other sample has None.
+
+    A table's types are slow to list. So if it `expects_numbers`, only their common type is read.
+    """
     if type(data) is pd.DataFrame:
+        if expects_numbers and _is_plain((matrix := data.to_numpy()).dtype):
+            return (len(data), tuple(data.columns.tolist())), [matrix.T]
         types = dict(zip(data.columns.tolist(), data.dtypes.tolist(), strict=True))
         others = {name: own for name, own in types.items() if not _is_plain(own)}
         if all(map(_is_never_read, others.values())) and len(types) == data.shape[1]:
