@@ -14,6 +14,7 @@ from tests.simulation.trials import simulate
 from twostage_jax._data.table import as_table
 from twostage_jax._simulation.arithmetic import _FUNCTIONS
 from twostage_jax._simulation.formulas import with_formula
+from twostage_jax._simulation.uncompiled.packing import LabelColumns, Packer
 
 RNG = np.random.default_rng(0)
 DATA = {"x": RNG.uniform(0.1, 0.9, 12), "k": np.arange(12) - 4, "a": np.arange(12) % 3 == 0}
@@ -31,16 +32,15 @@ def in_jax(key, n):
 @pytest.mark.parametrize(
     ("draw", "formula"),
     [
-        (clinic, "arm * np.log(z) + I(z ** 2) + I(site == 'east'):z + C(dose) + I(z / dose)"),
+        (clinic, "arm * np.log(z) + I(z ** 2) + I((site == 'east') * z) + C(dose) + I(z / dose)"),
         (in_jax, "z + I(z ** 2) + np.maximum(z - 0.5, 0)"),
     ],
     ids=["NumPy", "JAX"],
 )
 def test_a_study_with_computed_terms(draw, formula):
     study = simulate(OLS, draw, columns={"x": f"~ {formula}"}, **OPTIONS)
-    theirs = formula.replace("I(site == 'east')", "I(1 * (site == 'east'))")
     for data, (_, found) in zip(tables(draw), study.replicates.groupby("replicate"), strict=True):
-        fit = smf.ols(f"y ~ {theirs}", table := pd.DataFrame(data)).fit(cov_type="HC0")
+        fit = smf.ols(f"y ~ {formula}", table := pd.DataFrame(data)).fit(cov_type="HC0")
         expected = np.transpose([fit.params, fit.bse])[np.argsort(fit.params.to_numpy())]
         assert_allclose(found.sort_values("estimate")[["estimate", "se_est"]], expected, rtol=1e-7)
     named = OLS.fit(table, columns={"x": f"~ {formula}"}).params
@@ -60,6 +60,23 @@ def test_operators_mean_what_they_do_in_a_fit():
         "np.where(k > 0, log(k), np.pi)": np.where(k > 0, np.log(np.maximum(k, 1)), np.pi),
     }
     assert_allclose(matrix(" + ".join(expected)).T, list(expected.values()), rtol=1e-13)
+
+
+def test_labels_are_compared_with_their_levels():
+    data = pd.DataFrame({"s": [*"abca"], "g": pd.Categorical([5, 7, 7, 5]), "x": [1, 2, 3, 4]})
+    form, vector = Packer("data", 4, LabelColumns([], {"s": False, "g": False}))(data)
+    table = form.table(jnp.array(vector), "data")
+    expected = {
+        "I('a' != s)": [0, 1, 1, 0],
+        "s.isin(['a', 'c', 'a'])": [1, 0, 1, 1],
+        "x.isin([2, 4])": [0, 1, 0, 1],
+        "np.where((s == 'b') | (g == 5), x, 0)": [1, 2, 0, 4],
+    }
+    found = with_formula(table, "m", f"~ 0 + {' + '.join(expected)}").entries()["m"]
+    assert_allclose(found.T, list(expected.values()))
+    for term, message in {"I(s != 'A')": "Did you mean 'a'", "I(g * x)": "cannot compile"}.items():
+        with pytest.raises(ts.SpecError, match=message):
+            with_formula(table, "m", f"~ {term}")
 
 
 def test_functions_are_those_of_numpy():

@@ -85,7 +85,7 @@ def _encoded(side: Side, first: Frame, others: Sequence[Frame], is_outcome: bool
         _refuse_non_finite(matrix, subject)
     if len(tables) > 1 and not all(part.is_column for part in side.expressions.values()):
         _refuse_relearning(matrices, reused(pd.concat(tables, ignore_index=True), subjects[-1]))
-    _warn_of_single_levels(side, factors)
+    warn_of_single_levels(side, factors)
     return _distinct(learned.names, [matrix.values for matrix in matrices[: len(frames)]], side)
 
 
@@ -107,7 +107,7 @@ def _check_predictors(side: Side, factors: "Factors", frame: Frame) -> None:
     check_levels(side.terms, labels, widths, frame)
 
 
-def _warn_of_single_levels(side: Side, factors: "Factors") -> None:
+def warn_of_single_levels(side: Side, factors: "Factors") -> None:
     for key in side.expressions:
         labels = factors.labels(key)
         # The first rows nearly always settle it, and a long column is then not read.

@@ -60,14 +60,6 @@ class Expression:
         return isinstance(self.tree, ast.Name) and self.tree.id in self.columns
 
     @property
-    def is_label_test(self) -> bool:
-        """True for `I(site == "a")`, and the same with `!=`."""
-        match self.tree:
-            case ast.Call(_, [ast.Compare(ast.Name(), [ast.Eq() | ast.NotEq()], [ast.Constant()])]):
-                return _calls(self.tree, "I")
-        return False
-
-    @property
     def key(self) -> str:
         """A text that is equal for two factors only if they are the same."""
         is_name = self.is_column and self.label == str(*self.columns.values())

@@ -9,11 +9,12 @@ import functools
 import itertools
 import operator
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
 from twostage_jax._data.expressions import FUNCTION
+from twostage_jax._errors import SpecError, suggestion
 
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -66,8 +67,15 @@ class NotCompiled(Exception):
     """The factor has something other than the arithmetic and functions of this module."""
 
 
+class Labels(NamedTuple):
+    """A column of labels: each row's level by number, and the levels."""
+
+    codes: Any
+    levels: tuple[Any, ...]
+
+
 def computed(tree: ast.expr, column: Callable[[str], Any]) -> Any:
-    """The values of a factor. `column` gives the numbers that a name in the `tree` stands for."""
+    """The values of a factor. `column` gives the numbers or the `Labels` that a name stands for."""
     reader = _Reader(column)
     values = reader.value(tree)
     return jnp.where(reader.is_valid, values, jnp.nan)
@@ -85,7 +93,8 @@ class _Reader:
             case ast.Constant(int() | float() as number):
                 return +number
             case ast.Name(name) if not name.startswith(FUNCTION):
-                values = self._column(name)
+                if isinstance(values := self._column(name), Labels):
+                    raise NotCompiled
                 self.is_valid &= jnp.isfinite(values)  # A comparison would hide a missing value.
                 return values
             case ast.Attribute():
@@ -100,6 +109,12 @@ class _Reader:
                 return _entry(_ARITHMETIC, type(symbol))(self.value(left), self.value(right))
             case ast.BoolOp(conjunction, operands):
                 return functools.reduce(_LOGIC[type(conjunction)], map(self._truth, operands))
+            case ast.Compare(left, [ast.Eq() | ast.NotEq() as test], [right]):
+                left, right = (right, left) if isinstance(left, ast.Constant) else (left, right)
+                equal = self._equals(left, right)
+                return equal if isinstance(test, ast.Eq) else 1 - equal
+            case ast.Call(ast.Attribute(left, "isin"), [ast.List(items) | ast.Tuple(items)], []):
+                return jnp.minimum(sum(self._equals(left, item) for item in items), 1.0)
             case ast.Compare(left, tests, others):
                 pairs = itertools.pairwise(map(self.value, [left, *others]))
                 links = zip(tests, pairs, strict=True)
@@ -109,6 +124,16 @@ class _Reader:
                 own = _entry(_FUNCTIONS, (_name(function), len(arguments)))
                 return own(*map(self.value, arguments))
         raise NotCompiled
+
+    def _equals(self, left: ast.expr, right: ast.expr) -> Any:
+        match left, right:
+            case ast.Name(name), ast.Constant(label) if not name.startswith(FUNCTION):
+                if isinstance(own := self._column(name), Labels):
+                    if label not in own.levels:
+                        hint = suggestion(label, own.levels)
+                        raise SpecError(f"A formula tests for {label!r}, which is no level. {hint}")
+                    return 1.0 * (own.codes == own.levels.index(label))
+        return 1.0 * (self.value(left) == self.value(right))
 
     def _truth(self, node: ast.expr) -> Any:
         values = self.value(node)

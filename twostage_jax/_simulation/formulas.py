@@ -14,12 +14,13 @@ import numpy as np
 import pandas as pd
 
 from twostage_jax._data.chosen import is_formula, side_of
+from twostage_jax._data.encoding import warn_of_single_levels
 from twostage_jax._data.expressions import Expression
 from twostage_jax._data.formulas import Side
 from twostage_jax._data.groups import Grouped, column_names
 from twostage_jax._data.table import Table
 from twostage_jax._errors import SpecError, listing
-from twostage_jax._simulation.arithmetic import NotCompiled, computed
+from twostage_jax._simulation.arithmetic import Labels, NotCompiled, computed
 from twostage_jax._simulation.method import Method
 from twostage_jax._simulation.uncompiled.forms import Unpacked
 
@@ -43,6 +44,8 @@ def with_formula(table: Table, key: str, formula: str) -> Table:
     read: dict[Hashable, Any] = {}
 
     def column(name: Hashable) -> Any:
+        if isinstance(table, Unpacked) and name in levels.keys() & table.unreadable.keys():
+            return Labels(table.factors[name], levels[name])
         read[name] = table.own(name, option)
         if np.shape(read[name]) != shape:
             raise SpecError(f"{option} has {name!r}, which must hold one number in each row.")
@@ -85,13 +88,11 @@ def _numbers(part: Expression, column: Callable[[Hashable], Any], option: str) -
 
 
 def _is_decided_by(levels: Collection[Hashable], part: Expression, table: Table) -> bool:
-    """True for a column of labels, `C(...)` of a column, and a test such as `I(site == "a")`."""
+    """True for a column of labels, and for `C(...)` of a column."""
     columns = {*part.columns.values()}
-    if not columns or not columns <= {*levels}:
-        return False
-    if columns == {*part.factors}:
-        return True
-    return columns <= table.unreadable.keys() and (part.is_column or part.is_label_test)
+    if part.is_column:
+        return columns <= table.unreadable.keys() & levels
+    return bool(columns) and columns == {*part.factors} and columns <= {*levels}
 
 
 def _levels(side: Side, table: Table) -> dict[Hashable, tuple[Any, ...]]:
@@ -123,6 +124,7 @@ def _encoded(
     others = {text: part for text, part in side.expressions.items() if text not in numeric}
     factors = Factors.of(others, rows, {}, table.name)
     factors.values.update(dict.fromkeys(numeric, pd.Series(1.0, rows.index)))
+    warn_of_single_levels(side, factors)
     names, entries, spec = factors.matrix(side.formula)
     widths = [len(term.columns) for term in spec.structure]
     return tuple(names), widths, 1.0 if not levels and (entries == 1).all() else entries

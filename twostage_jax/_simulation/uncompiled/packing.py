@@ -140,7 +140,8 @@ def _factor(table: Table, name: Hashable, is_declared: bool) -> tuple[Any, tuple
     """Each row's level by number, and the levels; or None if the column is no factor."""
     if not is_declared and name not in table.unreadable:
         return None
-    factor = pd.Categorical(column := long_column(table.source, name, table.name))
+    column = long_column(table.source, name, table.name)
+    factor = pd.Categorical(column.mask(np.isinf(column)) if column.dtype.kind == "f" else column)
     is_text = factor.categories.inferred_type == "string"
     if is_declared or is_text or isinstance(column.dtype, pd.CategoricalDtype):
         return factor.codes.astype(np.int64), tuple(factor.categories.tolist())
