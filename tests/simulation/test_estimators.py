@@ -193,6 +193,7 @@ def test_bad_estimators_are_refused(make, message):
         make()
 
 
+@pytest.mark.filterwarnings("ignore:.*is meant for one sample")
 def test_an_estimator_that_needs_the_trial_for_both_stages_is_told_how():
     def controls(key, n):
         return {name: history(key, n)[name] for name in "wy"}

@@ -110,7 +110,19 @@ def test_a_look_counts_rows_whatever_their_weight():
     assert_allclose(found["estimate"], [table["y"][20:30].mean() for table in tables(draw)])
 
 
-def test_an_estimator_that_always_fails_is_named():
-    draw = ts.from_numpy(lambda rng, n: {"y": np.append(rng.random(n - 1), np.nan)})
-    with pytest.warns(UserWarning, match="'all' failed in every replicate.*NON_FINITE"):
-        simulate({"half": ts.Method(MEAN, look=0.5), "all": MEAN}, draw, **OPTIONS)
+def test_an_estimator_that_mostly_fails_is_named():
+    @ts.from_numpy
+    def draw(rng, n):
+        return {"y": np.append(rng.random(n - 1), np.nan if rng.random() < 0.8 else 0)}
+
+    gaps = sum(np.isnan(draw(documented_keys(0, r)[0], 60)["y"][-1]) for r in range(20))
+    assert 10 < gaps < 20
+    spec = {"half": ts.Method(MEAN, look=0.5), "all": MEAN}
+    with pytest.warns(UserWarning, match=f"'all' failed in {gaps} of the 20 .*NON_FINITE"):
+        simulate(spec, draw, **OPTIONS | {"replicates": 20, "truth": {"mean": 0.5}})
+
+
+def test_an_infinite_value_is_no_level():
+    draw = with_sites(lambda rng, n: np.append(np.arange(n - 1) % 2, np.inf))
+    found = simulate(OLS, draw, columns={"x": "~ C(site)"}, **OPTIONS).replicates
+    assert set(found["status"]) == {ts.Status.NON_FINITE}

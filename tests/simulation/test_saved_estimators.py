@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import types
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ import pytest
 import twostage_jax as ts
 from tests.simulation import means
 from twostage_jax._simulation.saved import provenance
+from twostage_jax._simulation.saved.edits import source_digest
 
 MEAN = ts.Stage(lambda obs, mean: obs["y"] - mean, 0.0, names=["beta"])
 
@@ -121,6 +123,53 @@ def test_a_jax_draw_is_compared_although_only_a_rival_has_read_it(tmp_path):
     simulate({"rival": rival}, means.draw, directory=tmp_path)
     with pytest.raises(ts.SpecError, match="draws something else"):
         simulate({"rival": rival, "mean": MEAN}, clipped, directory=tmp_path)
+
+
+def test_so_is_that_of_a_rival_without_a_name(tmp_path):
+    rival = ts.Method(lambda data: {"estimate": data["y"].mean(), "se": 1})
+    simulate(rival, means.draw, directory=tmp_path)
+    with pytest.raises(ts.SpecError, match="draws something else"):
+        simulate(
+            rival, lambda key, n: {"y": means.draw(key, n, 0.5)["y"].clip(-9)}, directory=tmp_path
+        )
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "SIZE = {}\ndef size(): return SIZE",
+        "def size(): return {}",
+        "class Base: value = {}\nclass Own(Base): pass\ndef size(): return Own().value",
+        "class Own:\n @classmethod\n def value(cls): return {}\nsize = lambda: Own.value()",
+        "import types\nown = types.SimpleNamespace(value={})\ndef size(): return own.value",
+    ],
+)
+def test_an_edit_to_a_module_that_a_function_reads_is_noticed(source):
+    def digest(size):
+        module = types.ModuleType("scenarios")
+        exec(source.format(size), vars(module))
+        return source_digest(lambda rng: rng.normal(0, module.size()))
+
+    assert digest(5) == digest(5) != digest(50)
+
+
+def test_estimators_that_read_labels_can_be_added_and_left_out(tmp_path):
+    @ts.from_numpy
+    def labelled(rng, n, effect):
+        return draw(rng, n, effect).assign(site=["a", "b", "c", "d"] * (n // 4))
+
+    spec = {"rows": MEAN, "sites": ts.Method(MEAN, cluster="site")}
+    for names in (["rows"], ["sites"], ["rows", "sites"], ["rows"]):
+        simulate({name: spec[name] for name in names}, labelled, directory=tmp_path)
+    assert_same(ts.Study.load(tmp_path), simulate(spec, labelled))
+
+
+def test_an_estimator_that_is_left_with_another_truth_is_named(tmp_path):
+    simulate({"old": median}, directory=tmp_path, truth={"beta": 0})
+    with pytest.warns(UserWarning, match="'old' keeps the truth 0 for 'beta'.*gives 0.5"):
+        simulate({"new": median}, directory=tmp_path, truth={"beta": 0.5})
+    simulate({"old": median, "new": median}, directory=tmp_path, truth={"beta": 0.5})
+    assert set(ts.Study.load(tmp_path).summary()["truth"]) == {0.5}
 
 
 def test_a_single_spec_is_saved_in_the_first_format(tmp_path):

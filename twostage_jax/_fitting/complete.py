@@ -73,7 +73,7 @@ def link_complete_rows(
         check_enough_units(subject, design.count(rows), table.noun, stage.start.size)
         dropped[stage.name] = design.count(rows_in_use(tables[stage.name]) & ~rows)
         warn_if_sample_captured(stage, [*linker.tables.values()])
-        _warn_if_padding_counts(stage, table)
+        warn_if_padding_counts(stage, table)
     _warn_if_proportions(linker)
     if unread := linker.columns.unread:
         warn(f"No function reads {listing(unread)} of columns=. Remove it, or check its spelling.")
@@ -98,7 +98,7 @@ def _remedy(linker: Linker, stage: Bound, rows: np.ndarray) -> str | None:
     )
 
 
-def _warn_if_padding_counts(stage: Bound, table: Table) -> None:
+def warn_if_padding_counts(stage: Bound, table: Table) -> None:
     read = [table.labels[index] for index in stage.labels.used]
     if table.ragged and read and PRESENT not in read and _reads_padding(stage, table):
         role = stage.role
@@ -110,8 +110,10 @@ def _warn_if_padding_counts(stage: Bound, table: Table) -> None:
 
 def _reads_padding(stage: Bound, table: Table) -> bool:
     """False if the function takes only rows that every group has, or only each group's last."""
-    present, call = table.source[PRESENT][rows_in_use(table)], stage.function.call
-    shortest, longest = np.sum(present, axis=1).min(), present.shape[1]
+    present, call = table.source[PRESENT], stage.function.call
+    shortest, longest = 1, present.shape[1]  # In a simulation, any group may have a single row.
+    if array_module([present, table.mask]) is np:
+        shortest = np.sum(present[rows_in_use(table)], axis=1).min()
     columns = call.program.jaxpr.invars[len(call.captured) : -2]
     return shortest < longest and any(
         eqn.primitive.name != "slice"

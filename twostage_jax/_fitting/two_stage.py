@@ -144,3 +144,7 @@ class TwoStage:
         first = Stage(self.phi, self.theta_init, rows=first_rows, names=self.first_names)
         second = Stage(self.psi, self.beta_init, rows=second_rows, **labels)
         return {FIRST if two_samples else FIRST._replace(sample=MAIN): first, SECOND: second}
+
+
+class OneSample(TwoStage):
+    """A ready-made spec whose two stages are meant for the same sample."""

@@ -5,15 +5,15 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from twostage_jax._errors import SpecError, TwoStageError
+from twostage_jax._errors import SpecError, TwoStageError, listing, warn
 from twostage_jax._fitting.known import Known
 from twostage_jax._fitting.learned import Learned, check_first_sample
 from twostage_jax._fitting.samples import check_samples
 from twostage_jax._fitting.stages import Definition
-from twostage_jax._fitting.two_stage import TwoStage
+from twostage_jax._fitting.two_stage import OneSample, TwoStage
 from twostage_jax._layout import FIRST_SAMPLE, MAIN
 from twostage_jax._options import check_function
-from twostage_jax._simulation.method import Method, Spec
+from twostage_jax._simulation.method import NOT_FOR_FUNCTIONS, Method, Spec
 from twostage_jax._simulation.uncompiled.rivals import Rival, as_rival
 
 Name = str | None
@@ -73,6 +73,16 @@ def as_estimators(
         with about(name):
             method = own if isinstance(own, Method) else Method(own)
             found[name] = _estimator(method, given, grid_columns, defaults, own is not spec)
+        reads_first = FIRST_SAMPLE in found[name].samples
+        if name is not None and reads_first and isinstance(method.spec, OneSample):
+            warn(
+                f"Estimator {name!r} is meant for one sample, but its first stage is being fitted "
+                "to first_draw's. To fit both stages to the main sample, use "
+                "ts.Method(spec, one_sample=True)."
+            )
+    idle = [k for k, v in defaults.items() if k != "df" and v not in (None, "HC0")]
+    if idle and all(own.rival for own in found.values()):
+        raise SpecError(f"{listing(idle)} {NOT_FOR_FUNCTIONS}")
     return found
 
 

@@ -16,6 +16,10 @@ from twostage_jax._options import check_fit_options, check_number
 Spec = Stage | Stages | TwoStage | Learned
 
 _FOR_FUNCTIONS = ("spec", "df", "contrast", "names", "ratios")
+NOT_FOR_FUNCTIONS = (
+    "cannot apply to a function, which gets the samples as they were drawn and does its own "
+    "fitting. Do that inside the function."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,10 +97,7 @@ class Method:
         given = [f.name for f in fields(self) if getattr(self, f.name) is not f.default]
         idle = [name for name in given if name not in _FOR_FUNCTIONS]
         if idle and not isinstance(self.spec, Spec):
-            raise SpecError(
-                f"{listing(idle)} cannot apply to a function, which gets the samples as they were "
-                "drawn and does its own fitting. Do that inside the function."
-            )
+            raise SpecError(f"{listing(idle)} {NOT_FOR_FUNCTIONS}")
         if self.one_sample and not isinstance(self.spec, TwoStage):
             raise SpecError(
                 "one_sample= is for a TwoStage. A Stage reads the main sample unless it names "

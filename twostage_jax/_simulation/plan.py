@@ -7,7 +7,7 @@ numbers share a trace, and estimators share the drawing of each sample.
 """
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from twostage_jax._compile.digest import digest
@@ -15,6 +15,7 @@ from twostage_jax._errors import warn
 from twostage_jax._layout import FIRST_SAMPLE, Role
 from twostage_jax._simulation.draws import Draw, changes_by_itself, contents_of, traced_columns
 from twostage_jax._simulation.estimators import Estimator, Name, about
+from twostage_jax._simulation.formulas import formula_columns
 from twostage_jax._simulation.grid import Cell, as_cell, identity
 from twostage_jax._simulation.jobs import EVIDENCE, Company, Job
 from twostage_jax._simulation.outcomes import Extent
@@ -23,6 +24,7 @@ from twostage_jax._simulation.sweep import supplied_shapes
 from twostage_jax._simulation.tracing import Drawn, Part, fitting_programs, training_program
 from twostage_jax._simulation.uncompiled.forms import Form, check_levels
 from twostage_jax._simulation.uncompiled.host import Host
+from twostage_jax._simulation.uncompiled.packing import LabelColumns
 
 MOST_IN_COMPANY = 12
 """Compiled estimators that share a drawing. The programs of more would not all stay in memory."""
@@ -52,7 +54,10 @@ class Planner:
 
     def alone(self, name: Name, cell: Cell, replicates: int, large: bool) -> Job:
         """One estimator's job, whose digest does not depend on the others."""
-        return self.jobs(Company(identity(cell, cell), (name,), large), replicates)[name]
+        estimator = self.estimators[name]
+        host = self.host if estimator.rival else self.host.reading(*reading_for([estimator]))
+        company = Company(identity(cell, cell), (name,), large)
+        return replace(self, host=host).jobs(company, replicates)[name]
 
     def jobs(self, company: Company, replicates: int) -> dict[Name, Job]:
         found = self.compiled_jobs(company, replicates, {})
@@ -89,7 +94,8 @@ class Planner:
     def digest_of_draw(self, sample: str, cell: Cell) -> str:
         """As `Job.digest`, for a sample alone."""
         if (draw := self.draws[sample]).in_numpy:
-            return EVIDENCE + self.host.tried_draw(sample, cell, False).evidence
+            host = self.host.reading(*reading_for([]))
+            return EVIDENCE + host.tried_draw(sample, cell, False).evidence
         reads = traced_columns([draw], self.traced)
         if (key := ("digest", sample, _static([draw], cell, reads), reads)) not in self.memo:
             self.memo[key] = digest(*contents_of(draw, cell, reads))
@@ -196,6 +202,14 @@ class Planner:
         read = {name for draw in self.draws.values() if not draw.in_numpy for name in draw.columns}
         sizes = {"n", *(draw.size for draw in self.draws.values())}
         return identity(cell, sorted(read - self.traced - sizes))
+
+
+def reading_for(estimators: Collection[Estimator]) -> tuple[LabelColumns, list[str]]:
+    """The `labels` and the `exact` samples of a `Host` for these estimators."""
+    methods = [own.method for own in estimators]
+    clusters = sorted({own.cluster for own in methods if own.cluster is not None})
+    trains = any(own.learned and own.learned.train for own in estimators)
+    return LabelColumns(clusters, formula_columns(methods)), [FIRST_SAMPLE] if trains else []
 
 
 def _apart(estimator: Estimator) -> list[Role]:

@@ -32,7 +32,8 @@ class Program:
 
     `prepared` is the draw as the user wrote it, without the check of its indices. It takes a key
     from each of the `streams`, and then `reads` these traced columns of the grid. One replicate
-    works on about `numbers` values. `headers` are those of its stages' tables.
+    works on about `numbers` values. `headers` are those of its stages' tables, and `chosen` the
+    keys of `columns=` that they read.
     """
 
     drawing: Drawing
@@ -45,6 +46,7 @@ class Program:
     largest_array: int
     numbers: int
     headers: Mapping[str, Header]
+    chosen: frozenset[str]
 
     @property
     def layout(self) -> Layout:
@@ -109,7 +111,8 @@ class Call(NamedTuple):
 class Chain(NamedTuple):
     """The shapes of one estimator's `stages` in a program, and of those that it is supplied.
 
-    `earlier` is None unless this is the estimator's last program. The rest is as in `Sweep`.
+    `earlier` is None unless this is the estimator's last program. The rest is as in `Sweep`
+    and `Program`.
     """
 
     stages: tuple[Bound | Supplied, ...]
@@ -117,6 +120,7 @@ class Chain(NamedTuple):
     estimand: Estimand | None
     learned: bool
     headers: Mapping[str, Header]
+    chosen: frozenset[str]
 
 
 def as_programs(
@@ -141,7 +145,7 @@ def as_programs(
     strides = np.array([column.stride for column in staging.columns], int)
 
     def program(chain: Chain, staged: Any) -> Program:
-        stages, earlier, estimand, learned, headers = chain
+        stages, earlier, estimand, learned, headers, chosen = chain
         layout: Layout | None = None
         result: Any = supplied_shapes(stages[-1])
         if earlier is not None:
@@ -150,7 +154,7 @@ def as_programs(
         sizes = chunk, slots, width_of(result)
         sweep = Sweep(staged, strides, estimand, *sizes, earlier or (), layout, learned)
         parts = drawing, sweep, staging, prepared, stages, streams, reads
-        return Program(*parts, largest, numbers, headers)
+        return Program(*parts, largest, numbers, headers, chosen)
 
     return [*map(program, chains, staging.stages)]
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twostage_jax._errors import warn
-from twostage_jax._simulation.estimators import Name, about
+from twostage_jax._errors import listing, warn
+from twostage_jax._simulation.estimators import Estimator, Name, about
 from twostage_jax._simulation.grid import ESTIMATOR, Cell, identity
 from twostage_jax._simulation.jobs import Job
 from twostage_jax._simulation.outcomes import Extent, InMemory, Piece, Store
@@ -48,6 +48,25 @@ def plan_jobs(
                 needed, _ = large.setdefault(key, (len(cells) * len(own) + len(large), draw))
             jobs.append(job._replace(extent=job.extent._replace(truth=values, large_draw=needed)))
     return [*jobs, *(job for _, job in large.values())]
+
+
+def warn_of_unread_keys(
+    jobs: Sequence[Job], estimators: Mapping[Name, Estimator], shared: Mapping[str, Any]
+) -> None:
+    """Warn of a key of `columns=` that does nothing. One of the `shared` needs just one reader."""
+    read: dict[Name, set[str]] = {name: set() for name in estimators}
+    for job in jobs:
+        read[job.extent.estimator].update(*(call.program.chosen for call in job.calls))
+    unread = {"columns=": [key for key in shared if not any(key in own for own in read.values())]}
+    for name, estimator in estimators.items():
+        own = [k for k, v in (estimator.method.columns or {}).items() if v != shared.get(k)]
+        whose = "its Method" if name is None else repr(name)
+        unread[f"the columns= of {whose}"] = [key for key in own if key not in read[name]]
+    for option, keys in unread.items():
+        if keys:
+            warn(
+                f"No function reads {listing(keys)} of {option}. Remove it, or check its spelling."
+            )
 
 
 def _given(job: Job, truth: Any, columns: Sequence[str], all_terms: Sequence[str]) -> np.ndarray:
@@ -125,9 +144,7 @@ def _as_study(
     """`numbers` are in the order of `plan_jobs`."""
     each = len(runner.planner.estimators)
     entries = [Entry(at // each, numbers[at]) for at in range(each * len(grid))]
-    study = Study(grid, entries, _extents(jobs), store)
-    study._results.warn_if_one_always_fails()
-    return study
+    return Study(grid, entries, _extents(jobs), store)
 
 
 def _extents(jobs: Mapping[int, Job]) -> dict[int, Extent]:

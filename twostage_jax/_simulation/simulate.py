@@ -14,9 +14,8 @@ from twostage_jax._fitting.known import Known
 from twostage_jax._fitting.samples import named_samples
 from twostage_jax._layout import FIRST_SAMPLE
 from twostage_jax._options import check_fit_options, whole_number
-from twostage_jax._simulation.draws import Draw, as_draw, size_column
-from twostage_jax._simulation.estimators import Estimator, Name, as_estimators
-from twostage_jax._simulation.formulas import formula_columns
+from twostage_jax._simulation.draws import as_draw, size_column
+from twostage_jax._simulation.estimators import as_estimators
 from twostage_jax._simulation.grid import (
     ESTIMATOR,
     as_grid,
@@ -26,17 +25,21 @@ from twostage_jax._simulation.grid import (
 )
 from twostage_jax._simulation.method import Method, Spec
 from twostage_jax._simulation.outcomes import size_in_bytes
-from twostage_jax._simulation.plan import Planner
+from twostage_jax._simulation.plan import Planner, reading_for
 from twostage_jax._simulation.remote import as_executor
 from twostage_jax._simulation.report.results import RESERVED
 from twostage_jax._simulation.resources import worker_count
 from twostage_jax._simulation.runner import Runner
-from twostage_jax._simulation.running import plan_jobs, run_in_directory, run_in_memory
+from twostage_jax._simulation.running import (
+    plan_jobs,
+    run_in_directory,
+    run_in_memory,
+    warn_of_unread_keys,
+)
 from twostage_jax._simulation.saved.directory import as_folder
 from twostage_jax._simulation.study import Study
 from twostage_jax._simulation.truth import OnlyGiven
 from twostage_jax._simulation.uncompiled.host import Host
-from twostage_jax._simulation.uncompiled.packing import LabelColumns
 
 _MOST_REPLICATES = 2**32
 _SETTINGS = ("correction", "first_rows", "second_rows")
@@ -148,7 +151,7 @@ def simulate(
         defaults | {"seed": seed, "replicates": replicates},
     )
 
-    host = _host(estimators, draws, seed, design.traced)
+    host = Host(draws, seed, design.traced, *reading_for(estimators.values()))
     # Everything that a trace can depend on, apart from the values that key it.
     cells, in_jax = design.cells, {s: d.function for s, d in draws.items() if not d.in_numpy}
     objects = [v for cell in cells for v in cell.values() if not isinstance(v, int | float | str)]
@@ -156,28 +159,20 @@ def simulate(
     with trace_memo(watched, in_jax, objects, [*draws]) as memo:
         planner = Planner(estimators, draws, design.traced, host, memo)
         jobs = plan_jobs(planner, cells, replicates, truth, truth_columns)
+    warn_of_unread_keys(jobs, estimators, columns or {})
     if not remote:  # other processes trace the draws again, and refuse any that differ
         with trace_memo(in_jax, objects) as memo:
             replace(planner, memo=memo).warn_if_frozen(cells)
 
     held = 0 if folder else size_in_bytes({i: job.extent for i, job in enumerate(jobs)})
     runner = Runner(planner, worker_count(jobs, held, workers, remote), executor, progress)
-    if folder is None:
-        return run_in_memory(jobs, design.table, runner)
     settings: dict[str, Any] = {"seed": seed}
     if None in estimators:  # those of named estimators are in their digests
         settings |= {option: getattr(estimators[None].method, option) for option in _SETTINGS}
-    return run_in_directory(jobs, design.table, runner, folder, settings)
-
-
-def _host(
-    estimators: Mapping[Name, Estimator],
-    draws: Mapping[str, Draw],
-    seed: int,
-    traced: frozenset[str],
-) -> Host:
-    methods = [own.method for own in estimators.values()]
-    clusters = sorted({own.cluster for own in methods if own.cluster is not None})
-    labels = LabelColumns(clusters, formula_columns(methods))
-    trains = any(own.learned and own.learned.train for own in estimators.values())
-    return Host(draws, seed, traced, labels, [FIRST_SAMPLE] if trains else [])
+    if folder is None:
+        study = run_in_memory(jobs, design.table, runner)
+    else:
+        study = run_in_directory(jobs, design.table, runner, folder, settings)
+    if not isinstance(truth, OnlyGiven):  # A search for n expects failures at the sizes it rejects.
+        study._results.warn_if_one_mostly_fails()
+    return study

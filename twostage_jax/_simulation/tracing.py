@@ -1,16 +1,17 @@
 """Trace the draws of one cell together with the stages that several estimators fit to them."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 
 from twostage_jax._compile.traced import trace
-from twostage_jax._core.stage import Supplied
+from twostage_jax._core.stage import Bound, Supplied
 from twostage_jax._data.table import Header, Table
 from twostage_jax._errors import DataError
 from twostage_jax._explain import check_indices
+from twostage_jax._fitting.complete import warn_if_padding_counts
 from twostage_jax._fitting.learned import trained, training_data
 from twostage_jax._fitting.linking import Linker
 from twostage_jax._fitting.samples import sources_of
@@ -72,25 +73,28 @@ def fitting_programs(
     streams = streams or (MAIN,)
 
     headers = [dict(part.headers) for part in parts]  # which linking adds to
+    chosen: list[set[str]] = [set() for _ in parts]
 
     def bind(tables: Mapping[str, Table], spare_keys: Sequence[jax.Array]) -> Any:
         keys = {} if large else dict(zip(published, spare_keys, strict=False))
         found = []
-        for part, own in zip(parts, headers, strict=True):
+        for part, own, read in zip(parts, headers, chosen, strict=True):
             correction = "HC0" if large else str(part.estimator.method.correction)
             rows = memo.setdefault(("rows", part.name), {})
             linker = Linker(correction, rows, elsewhere=part.earlier or (), headers=own)
             found.append(_bound(part, tables, keys, linker))
+            read.update(_keys_read(part, linker))
         return found
 
     prepared, shapes = drawn.trace(len(streams), bind)
     chains = []
-    for (name, estimator, _, earlier, _), stages, own in zip(parts, shapes, headers, strict=True):
+    for part, stages, own, read in zip(parts, shapes, headers, chosen, strict=True):
+        name, estimator, _, earlier, _ = part
         learned, estimand = estimator.learned is not None, None
         if earlier is not None:
             with about(name):
                 estimand = estimand_of(estimator.method, (*earlier, *stages), learned)
-        chains.append(Chain(stages, earlier, estimand, learned, own))
+        chains.append(Chain(stages, earlier, estimand, learned, own, frozenset(read)))
     return as_programs(prepared, chains, streams, drawn.given, drawn.reads)
 
 
@@ -107,7 +111,7 @@ def training_program(drawn: Drawn, estimator: Estimator) -> Program:
     data, _ = drawn.trace(1, data_of)
     prepared, (stages,) = trace(prepare, *example_inputs(1, drawn.given, drawn.reads))
     check_indices("train", prepared)
-    chain = Chain(stages, None, None, True, {})
+    chain = Chain(stages, None, None, True, {}, frozenset(estimator.method.columns or ()))
     return as_programs(prepared, [chain], (FIRST_SAMPLE,), drawn.given, drawn.reads)[0]
 
 
@@ -127,9 +131,23 @@ def _bound(
                 )
                 error.args = (f"{error} {hint}",)
             raise
+        for name, table in linker.tables.items():
+            if isinstance(stage := linker.stages[name], Bound):
+                warn_if_padding_counts(stage, table)
     for name in part.published:
         linker.stages[name] = _redrawn(linker.stages[name], keys.get(name))
     return tuple(linker.stages.values())
+
+
+def _keys_read(part: Part, linker: Linker) -> Iterator[str]:
+    """The keys of `columns=` that the linked stages read, or select their rows by."""
+    selectors = {getattr(stage, "rows", None) for stage in part.stages.values()}
+    for name, table in linker.tables.items():
+        if table.origins and isinstance(stage := linker.stages[name], Bound):
+            places = jax.tree.unflatten(table.structure, range(len(table.columns)))
+            for key in table.origins:
+                if key in selectors or {*jax.tree.leaves(places[key])} & {*stage.labels.used}:
+                    yield key
 
 
 def _redrawn(stage: Any, key: jax.Array | None) -> Supplied:

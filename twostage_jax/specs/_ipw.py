@@ -6,6 +6,7 @@ from jax import Array
 
 from twostage_jax import SpecError, TwoStage
 from twostage_jax._fitting.starts import ready_zeros
+from twostage_jax._fitting.two_stage import OneSample
 from twostage_jax.specs._arm_means import START, TERMS, arm_means, probability_of_arm
 from twostage_jax.specs._glm import BINARY, FAMILIES, check_choice, glm_mean, glm_score
 
@@ -46,7 +47,7 @@ def ipw(
             beta, mean(control, beta["mean_control"]), mean(treated, beta["mean_treated"])
         )
 
-    return TwoStage(phi, psi, ready_zeros("w"), dict(START), report=TERMS)
+    return OneSample(phi, psi, ready_zeros("w"), dict(START), report=TERMS)
 
 
 def ipw_missing(*, family: str = "gaussian", observed_family: str = "binomial") -> TwoStage:
@@ -73,4 +74,4 @@ def ipw_missing(*, family: str = "gaussian", observed_family: str = "binomial") 
         weight = obs["r"] / glm_mean(obs["w"], theta, observed_family)
         return weight * glm_score(obs["y"], obs["x"], beta, family)
 
-    return TwoStage(phi, psi, ready_zeros("w"), ready_zeros("x"))
+    return OneSample(phi, psi, ready_zeros("w"), ready_zeros("x"))

@@ -6,6 +6,7 @@ from jax import Array
 
 from twostage_jax import TwoStage
 from twostage_jax._fitting.starts import ready_zeros
+from twostage_jax._fitting.two_stage import OneSample
 from twostage_jax.specs._arm_means import START, TERMS, arm_means, probability_of_arm
 from twostage_jax.specs._glm import BINARY, FAMILIES, check_choice, glm_mean, glm_score
 
@@ -30,7 +31,7 @@ def gformula(*, family: str = "gaussian") -> TwoStage:
         m0, m1 = (glm_mean(obs[x], theta, family) for x in ("x0", "x1"))
         return arm_means(beta, m0 - beta["mean_control"], m1 - beta["mean_treated"])
 
-    return TwoStage(phi, psi, ready_zeros("x"), dict(START), report=TERMS)
+    return OneSample(phi, psi, ready_zeros("x"), dict(START), report=TERMS)
 
 
 def aipw(*, family: str = "gaussian", propensity_family: str = "binomial") -> TwoStage:
@@ -63,7 +64,7 @@ def aipw(*, family: str = "gaussian", propensity_family: str = "binomial") -> Tw
         return arm_means(beta, control - beta["mean_control"], treated - beta["mean_treated"])
 
     theta_init = ready_zeros({"outcome": "x", "propensity": "w"})
-    return TwoStage(phi, psi, theta_init, dict(START), report=TERMS)
+    return OneSample(phi, psi, theta_init, dict(START), report=TERMS)
 
 
 def augmented(*, family: str = "gaussian") -> TwoStage:
@@ -92,4 +93,4 @@ def augmented(*, family: str = "gaussian") -> TwoStage:
         return arm_means(beta, control, treated) | {"share_treated": excess}
 
     theta_init = ready_zeros({"control": "w", "treated": "w"})
-    return TwoStage(phi, psi, theta_init, START | {"share_treated": 0.5}, report=TERMS)
+    return OneSample(phi, psi, theta_init, START | {"share_treated": 0.5}, report=TERMS)

@@ -111,17 +111,22 @@ class Results:
 
         return self.labelled(rows(entry.number) for entry in self.entries)
 
-    def warn_if_one_always_fails(self) -> None:
-        """Warn of a named estimator that failed in every replicate of a cell, and say how."""
+    def warn_if_one_mostly_fails(self) -> None:
+        """Warn of a named estimator that failed in over half the replicates of a cell."""
         statuses: dict[int, Counter[int]] = defaultdict(Counter)
         for number, own in blocks(self.store, self.extents if self.estimators else {}):
             statuses[number].update(dict(enumerate(np.bincount(own.status).tolist())))
         for cell, number in self.entries:
-            if (found := +statuses[number]) and not {Status.SUCCESS, Status.RAISED} & {*found}:
+            found = statuses[number]
+            total, failures = found.total(), +found
+            del failures[Status.SUCCESS], failures[Status.RAISED]  # An error has its own warning.
+            if 2 * failures.total() > total:
                 warn(
-                    f"The estimator {self.extents[number].estimator!r} failed in every replicate "
-                    f"of the cell {self.grid.iloc[[cell]].to_dict('records')[0]}, most often as "
-                    f"{Status(found.most_common(1)[0][0]).name}. Fit one drawn sample to see why."
+                    f"The estimator {self.extents[number].estimator!r} failed in "
+                    f"{failures.total():,} of the {total:,} replicates of the cell "
+                    f"{self.grid.iloc[[cell]].to_dict('records')[0]}, most often as "
+                    f"{Status(failures.most_common(1)[0][0]).name}, and its measures leave those "
+                    "out. Fit one drawn sample to see why."
                 )
                 return
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twostage_jax._errors import SpecError, first_line
+from twostage_jax._errors import SpecError, first_line, suggestion, warn
 from twostage_jax._layout import as_labels
 from twostage_jax._options import check_among, check_choice
 from twostage_jax._plots.canvas import as_text
@@ -77,7 +77,12 @@ def _selected(summary: pd.DataFrame, where: Any) -> pd.Series:
     if isinstance(where, Mapping):
         for name, values in where.items():
             check_among("where=", name, list(summary.columns), "column")
-            selected &= _matches(summary[name], values if isinstance(values, list) else [values])
+            column, values = summary[name], values if isinstance(values, list) else [values]
+            absent = [value for value in values if not _matches(column, [value]).any()]
+            if absent and len(absent) < len(values):
+                hint = suggestion(absent[0], column.drop_duplicates().tolist())
+                warn(f"where= asks for {name}={absent[0]!r}, which no row has. {hint}")
+            selected &= _matches(column, values)
     elif where is not None:
         try:
             selected &= summary.index.isin(summary.query(where, local_dict={}).index)

@@ -2,9 +2,10 @@
 
 import contextlib
 import itertools
+import math
 import os
 import time
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -125,6 +126,7 @@ class Directory:
             if not job.large:
                 record.truth = [None if np.isnan(x) else x for x in job.extent.truth.tolist()]
                 record.large_draw = job.extent.large_draw
+        _warn_if_truths_differ(self._folder, manifest.records, jobs.keys())
         dfs = {
             name: own.method.df and float(own.method.df) for name, own in planner.estimators.items()
         }
@@ -176,6 +178,28 @@ def locked(folder: Path, settings: dict[str, Any]) -> Iterator[Directory]:
             directory.save()
     finally:
         lock.release()
+
+
+def _warn_if_truths_differ(
+    folder: Path, records: Mapping[int, Record], asked: Collection[int]
+) -> None:
+    """An estimator that a call leaves out keeps its saved truth, which may be out of date."""
+
+    def truths(numbers: Iterable[int]) -> Iterator[tuple[Record, tuple[Any, str], float]]:
+        for record in (records[number] for number in numbers):
+            for term, value in zip(record.terms, record.truth or (), strict=False):
+                if value is not None:
+                    yield record, (cell_key(record.cell), term), value
+
+    given = {key: value for _, key, value in truths(asked)}
+    for record, key, value in truths(number for number in records if number not in asked):
+        if not math.isclose(given.get(key, value), value):
+            warn(
+                f"In {folder}, {record.estimator!r} keeps the truth {value:g} for {key[1]!r}, "
+                f"where this call gives {given[key]:g}. To measure it against the same, include "
+                "it in the call: none of its replicates is run again."
+            )
+            return
 
 
 def _manifest_of(folder: Path, parts: Parts) -> Manifest:

@@ -5,9 +5,10 @@ import hashlib
 import inspect
 import sys
 import sysconfig
+from argparse import Namespace
 from collections.abc import Iterator, Mapping
 from numbers import Number
-from types import CodeType, FunctionType, MethodType
+from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -50,17 +51,33 @@ def _contents(value: Any) -> list[Any]:
     if isinstance(value, MethodType):
         return [value.__func__, value.__self__]
     if isinstance(value, FunctionType) and _is_users(value):
-        read = [value.__globals__.get(name) for name in all_names(value.__code__)]
-        cells = inspect.getclosurevars(value).nonlocals
-        return [value.__code__, value.__defaults__, value.__kwdefaults__, cells, *read]
-    if _is_users(type(value)):
-        methods = (own for own in vars(type(value)).values() if isinstance(own, FunctionType))
-        return [getattr(value, "__dict__", None), *methods]
-    return [getattr(value, "__wrapped__", None)] if callable(value) else []
+        return [value.__code__, value.__defaults__, value.__kwdefaults__, *_read_by(value)]
+    if isinstance(value, property):
+        return [value.fget]
+    if isinstance(value, type) and _is_users(value):
+        own = vars(value).items()
+        return [*(v for k, v in own if callable(v) or not k.startswith("__")), *value.__bases__]
+    if isinstance(value, SimpleNamespace | Namespace) or _is_users(type(value)):
+        return [getattr(value, "__dict__", None), type(value)]
+    is_wrapper = callable(value) or isinstance(value, classmethod)
+    return [getattr(value, "__wrapped__", None)] if is_wrapper else []
+
+
+def _read_by(function: FunctionType) -> list[Any]:
+    """Its closure, the globals that it names, and what it names in the user's own modules."""
+    names = all_names(function.__code__)
+    found = [*inspect.getclosurevars(function).nonlocals.values()]
+    found += [function.__globals__.get(name, sys.modules.get(name)) for name in names]
+    opened = []
+    for value in found:  # which grows, since a module can hold another
+        if isinstance(value, ModuleType) and value not in opened and _is_users(value):
+            opened.append(value)
+            found += [vars(value).get(name) for name in names]
+    return [value for value in found if not (value is None or isinstance(value, ModuleType))]
 
 
 def _is_users(value: Any) -> bool:
-    module = str(value.__module__)
+    module = value.__name__ if isinstance(value, ModuleType) else str(value.__module__)
     path = getattr(sys.modules.get(module), "__file__", None) or ""
     is_ours = module.partition(".")[0] in ("twostage_jax", *sys.builtin_module_names)
     return not (is_ours or path.startswith(_INSTALLED))

@@ -24,7 +24,7 @@ class Record:
 
     `truth` is the user's, with None where `large_draw` gives it. Its parts carry its random `tag`,
     so that those of another study cannot pass for them. An `estimator` that has a name has its own
-    `df`, and a digest of each of the `draws` that it reads.
+    `df`. It has a digest of each of the `draws` that it reads, as does any rival.
     """
 
     tag: str

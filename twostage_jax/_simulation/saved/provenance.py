@@ -45,7 +45,8 @@ def check_settings(folder: Path, saved: Mapping[str, Any], asked: Mapping[str, A
 def signed(record: Record, planner: Planner, large: bool) -> Record:
     """The record with digests of the functions that compute it now."""
     planner, name = _as_traced(planner, record), record.estimator
-    samples = () if large or name is None else planner.estimators[name].samples
+    estimator = planner.estimators[name]
+    samples = estimator.samples if not large and (name is not None or estimator.rival) else ()
     draws = {sample: _digest_of_draw(planner, sample, record) for sample in samples}
     digest = _digest(planner, planner.alone(name, record.cell, 0, large))
     return replace(record, digest=digest, software=software(), draws=draws)
@@ -119,7 +120,7 @@ def _checked(
             raise refusal(record, f"these ones fail. {error}") from None
         before, now = (digest.partition(EVIDENCE)[0] for digest in (record.digest, job.digest))
         if job.extent[1:4] != record.extent[1:4] or (before != now and is_comparable):
-            raise refusal(record, "these ones compute something else.")
+            raise refusal(record, "these ones compute something else, or have other options.")
         if others or _digest(planner, job) != record.digest or OPAQUE in job.digest:
             doubtful[number] = job
 
@@ -160,7 +161,7 @@ def _digest(planner: Planner, job: Job) -> str:
     estimator = planner.estimators[job.extent.estimator]
     draws = (planner.draws[sample] for sample in estimator.samples)
     functions: list[Any] = [draw.function for draw in draws if draw.in_numpy]
-    functions += [estimator.method.spec] if estimator.rival else []
+    functions += [estimator.method.spec, estimator.method.contrast] if estimator.rival else []
     return job.digest + (_SOURCE + source_digest(*functions) if functions else "")
 
 

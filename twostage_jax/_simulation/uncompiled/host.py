@@ -7,7 +7,7 @@ numbers is the evidence by which a saved study knows them again.
 import hashlib
 import threading
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -51,6 +51,15 @@ class Host:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Host, (self.draws, self.seed, self.traced, self.labels, self.exact)
+
+    def reading(self, labels: LabelColumns, exact: Collection[str]) -> "Host":
+        """The host of the same draws for some of the estimators, whose forms may be simpler."""
+        if (labels, exact) == (self.labels, self.exact):
+            return self
+        if (key := ("reading", repr((labels, exact)))) not in self._kept:
+            self._kept[key] = replace(self, labels=labels, exact=exact)
+            self._kept[key].lock = self.lock
+        return self._kept[key]
 
     def drawing(self, sample: str, cell: Cell) -> Callable[[np.ndarray], Any]:
         """A sample as a function of its key's words."""
