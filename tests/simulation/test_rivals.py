@@ -134,7 +134,7 @@ def test_forms_of_table(form):
     ("function", "message"),
     [
         (lambda data: data["why"], "Estimator 'a'.*first 20 replicates.*KeyError"),
-        (lambda data: (1.0, 0.5), "returned a tuple"),
+        (lambda data: (1.0, 0.5), "tuple that it returned"),
         (lambda data: {"estimate": 1.0, "sd": 0.5}, '"estimate" and "se"'),
         (lambda data, ridge: mean(data), "takes 'ridge'"),
         (ts.Method(mean, contrast=[[2.0]]), "has no covariances"),

@@ -48,7 +48,7 @@ def plot_nested_loop(
     if len(series) > _MOST_BANDS:
         title += f" (Monte Carlo SE at most {rows[columns[1]].max():.2g})"
     if (reference := reference_value(measure, level)) is not None:
-        top.axhline(reference, **canvas.REFERENCE)
+        top.axhline(reference, **canvas.REFERENCE | {"linestyle": "-"})  # a series may be dotted
     for edge in np.flatnonzero(np.diff(cells[0])) + 1 if loops[1:] else ():
         top.axvline(edge, color="0.88", linewidth=0.7, zorder=0)
     top.set_title(title, fontsize="medium")

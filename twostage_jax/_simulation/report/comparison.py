@@ -34,7 +34,7 @@ def comparison(results: Results, reference: Any, test: Test) -> pd.DataFrame:
     met = {extents[entry.number].estimator for entry, terms in shared.items() if terms}
     if strangers := [name for name in results.estimators if name not in met]:
         problem = (
-            f"{listing(strangers)} shares no term with {reference!r}, whose terms are "
+            f"{reference!r} shares no term with {listing(strangers)}. Its terms are "
             f"{listing(extents[next(iter(bases.values()))].terms)}. Label the same estimand alike, "
             "with names= in the spec, or contrast= and names= in a Method."
         )

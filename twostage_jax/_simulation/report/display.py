@@ -24,6 +24,8 @@ def as_html(results: Results) -> str:
     """What was run, and the main measures of the first cells."""
     cells, replicates, failed = _counts(results)
     sizes = f"{_count(cells, 'cell')}, {_count(replicates, 'replicate')} in each"
+    if (fewest := min(extent.replicates for extent in results.extents.values())) < replicates:
+        sizes = f"{_count(cells, 'cell')}, {fewest:,} to {replicates:,} replicates"
     heading = [f"Simulation study: {sizes}; {_count(failed, 'fit')} failed"]
     heading += [f"Estimators: {listing(results.estimators, 12)}"] * bool(results.estimators)
     most = max(_ROWS_SHOWN // max(len(results.estimators), 1), 1)

@@ -195,7 +195,12 @@ def _as_frame(returned: Any) -> tuple[pd.DataFrame, bool]:
         converged = bool(getattr(returned, "converged", True) and details.get("converged", True))
         df = getattr(returned, "df_resid_inference", None) or getattr(returned, "df_resid", None)
         df = df if getattr(returned, "use_t", False) else math.inf
-        returned = {"estimate": returned.params, "se": returned.bse, "df": df}
+        data = getattr(getattr(returned, "model", None), "data", None)
+        estimate, se = returned.params, returned.bse
+        # `get_robustcov_results` returns plain arrays, although its model has the terms' names.
+        if isinstance(estimate, np.ndarray) and getattr(data, "row_labels", None) is not None:
+            estimate = pd.Series(estimate, getattr(data, "param_names", None))
+        returned = {"estimate": estimate, "se": se, "df": df}
     table = as_pandas(returned)
     if isinstance(table, pd.Series):
         table = table.to_dict()
@@ -203,7 +208,9 @@ def _as_frame(returned: Any) -> tuple[pd.DataFrame, bool]:
         is_one = np.ndim(table["estimate"]) == 0 and not isinstance(table["estimate"], Mapping)
         table = pd.DataFrame([table] if is_one else table)
     if not isinstance(table, pd.DataFrame):
-        raise SpecError(f"It returned a {type(returned).__name__} with no 'estimate'. {_WANTED}")
+        raise SpecError(
+            f"The {type(returned).__name__} that it returned has no 'estimate'. {_WANTED}"
+        )
     if table.empty or not {"estimate", "se"} <= {*table.columns}:
         raise SpecError(f"It returned {len(table)} rows of {listing(table.columns)}. {_WANTED}")
     if idle := [name for name in table.columns if name not in ("term", "estimate", "se", "df")]:
