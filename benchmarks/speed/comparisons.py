@@ -69,13 +69,14 @@ DRAWS = {
 def ours(names: list[str], kind: str, sizes: tuple[int, int], replicates: int) -> ts.Study:
     chosen = {name: ESTIMATORS[name] for name in names}
     terms = {term for spec in chosen.values() for term in spec.names}
+    needs_matrix = kind == "DataFrame" and names != ["unadjusted"]
     return ts.simulate(
         chosen,
         *DRAWS[kind],
         grid={"n": [sizes[0]], "n_first": [sizes[1]]},
         replicates=replicates,
         truth={term: TRUTH.get(term, 0.0) for term in terms},
-        columns={"w": "~" + " + ".join(COVARIATES)} if kind == "DataFrame" else None,
+        columns={"w": "~" + " + ".join(COVARIATES)} if needs_matrix else None,
         progress=False,
     )
 
