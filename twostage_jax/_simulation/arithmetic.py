@@ -67,7 +67,7 @@ class NotCompiled(Exception):
     """The factor has something other than the arithmetic and functions of this module."""
 
 
-class Labels(NamedTuple):
+class Coded(NamedTuple):
     """A column of labels: each row's level by number, and the levels."""
 
     codes: Any
@@ -75,7 +75,7 @@ class Labels(NamedTuple):
 
 
 def computed(tree: ast.expr, column: Callable[[str], Any]) -> Any:
-    """The values of a factor. `column` gives the numbers or the `Labels` that a name stands for."""
+    """The values of a factor. `column` gives the numbers or the `Coded` that a name stands for."""
     reader = _Reader(column)
     values = reader.value(tree)
     return jnp.where(reader.is_valid, values, jnp.nan)
@@ -93,7 +93,7 @@ class _Reader:
             case ast.Constant(int() | float() as number):
                 return +number
             case ast.Name(name) if not name.startswith(FUNCTION):
-                if isinstance(values := self._column(name), Labels):
+                if isinstance(values := self._column(name), Coded):
                     raise NotCompiled
                 self.is_valid &= jnp.isfinite(values)  # A comparison would hide a missing value.
                 return values
@@ -128,7 +128,7 @@ class _Reader:
     def _equals(self, left: ast.expr, right: ast.expr) -> Any:
         match left, right:
             case ast.Name(name), ast.Constant(label) if not name.startswith(FUNCTION):
-                if isinstance(own := self._column(name), Labels):
+                if isinstance(own := self._column(name), Coded):
                     if label not in own.levels:
                         hint = suggestion(label, own.levels)
                         raise SpecError(f"A formula tests for {label!r}, which is no level. {hint}")

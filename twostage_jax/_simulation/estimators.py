@@ -80,7 +80,8 @@ def as_estimators(
                 "to first_draw's. To fit both stages to the main sample, use "
                 "ts.Method(spec, one_sample=True)."
             )
-    idle = [k for k, v in defaults.items() if k != "df" and v not in (None, "HC0")]
+    given_options = (k for k, value in defaults.items() if k != "df" and value is not None)
+    idle = [k for k in given_options if k != "correction" or defaults[k] != "HC0"]
     if idle and all(own.rival for own in found.values()):
         raise SpecError(f"{listing(idle)} {NOT_FOR_FUNCTIONS}")
     return found

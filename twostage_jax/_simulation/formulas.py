@@ -20,7 +20,7 @@ from twostage_jax._data.formulas import Side
 from twostage_jax._data.groups import Grouped, column_names
 from twostage_jax._data.table import Table
 from twostage_jax._errors import SpecError, listing
-from twostage_jax._simulation.arithmetic import Labels, NotCompiled, computed
+from twostage_jax._simulation.arithmetic import Coded, NotCompiled, computed
 from twostage_jax._simulation.method import Method
 from twostage_jax._simulation.uncompiled.forms import Unpacked
 
@@ -45,7 +45,7 @@ def with_formula(table: Table, key: str, formula: str) -> Table:
 
     def column(name: Hashable) -> Any:
         if isinstance(table, Unpacked) and name in levels.keys() & table.unreadable.keys():
-            return Labels(table.factors[name], levels[name])
+            return Coded(table.factors[name], levels[name])
         read[name] = table.own(name, option)
         if np.shape(read[name]) != shape:
             raise SpecError(f"{option} has {name!r}, which must hold one number in each row.")
