@@ -17,7 +17,7 @@ from twostage_jax._data.learning import learned_parts
 from twostage_jax._data.missing import rows_in_use
 from twostage_jax._data.sample import Sample
 from twostage_jax._data.table import Table
-from twostage_jax._errors import DataError, SpecError, listing
+from twostage_jax._errors import DataError, SpecError, listing, warn
 from twostage_jax._layout import array_module
 from twostage_jax._memory import check_memory
 
@@ -187,6 +187,11 @@ def side_of(key: str, formula: str, names: Sequence[Hashable] = ()) -> Side:
             "column is the outcome. List the terms."
         )
     return side
+
+
+def warn_if_unread(keys: Sequence[str], option: str = "columns=") -> None:
+    if keys:
+        warn(f"No function reads {listing(keys)} of {option}. Remove it, or check its spelling.")
 
 
 def _check_entry(key: Any, value: Any) -> None:

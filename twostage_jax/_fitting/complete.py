@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from twostage_jax._core.stage import Bound
-from twostage_jax._data.chosen import Columns
+from twostage_jax._data.chosen import Columns, warn_if_unread
 from twostage_jax._data.groups import PRESENT
 from twostage_jax._data.missing import (
     check_mask,
@@ -19,7 +19,7 @@ from twostage_jax._data.missing import (
 )
 from twostage_jax._data.proportions import look_like_proportions, warn_of_proportions
 from twostage_jax._data.table import Table
-from twostage_jax._errors import SpecError, listing, warn
+from twostage_jax._errors import SpecError, warn
 from twostage_jax._fitting.captured import warn_if_sample_captured
 from twostage_jax._fitting.failures import check_enough_units
 from twostage_jax._fitting.known import Known
@@ -75,8 +75,7 @@ def link_complete_rows(
         warn_if_sample_captured(stage, [*linker.tables.values()])
         warn_if_padding_counts(stage, table)
     _warn_if_proportions(linker)
-    if unread := linker.columns.unread:
-        warn(f"No function reads {listing(unread)} of columns=. Remove it, or check its spelling.")
+    warn_if_unread(linker.columns.unread)
     return linker, dropped
 
 

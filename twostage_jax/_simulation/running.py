@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from twostage_jax._errors import listing, warn
+from twostage_jax._data.chosen import warn_if_unread
+from twostage_jax._errors import warn
 from twostage_jax._simulation.estimators import Estimator, Name, about
 from twostage_jax._simulation.grid import ESTIMATOR, Cell, identity
 from twostage_jax._simulation.jobs import Job
@@ -57,16 +58,11 @@ def warn_of_unread_keys(
     read: dict[Name, set[str]] = {name: set() for name in estimators}
     for job in jobs:
         read[job.extent.estimator].update(*(call.program.chosen for call in job.calls))
-    unread = {"columns=": [key for key in shared if not any(key in own for own in read.values())]}
+    warn_if_unread([key for key in shared if not any(key in own for own in read.values())])
     for name, estimator in estimators.items():
         own = [k for k, v in (estimator.method.columns or {}).items() if v != shared.get(k)]
         whose = "its Method" if name is None else repr(name)
-        unread[f"the columns= of {whose}"] = [key for key in own if key not in read[name]]
-    for option, keys in unread.items():
-        if keys:
-            warn(
-                f"No function reads {listing(keys)} of {option}. Remove it, or check its spelling."
-            )
+        warn_if_unread([key for key in own if key not in read[name]], f"the columns= of {whose}")
 
 
 def _given(job: Job, truth: Any, columns: Sequence[str], all_terms: Sequence[str]) -> np.ndarray:

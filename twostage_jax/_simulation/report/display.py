@@ -7,7 +7,7 @@ from twostage_jax._results.display import paragraph
 from twostage_jax._simulation.outcomes import blocks
 from twostage_jax._simulation.report.intervals import Test
 from twostage_jax._simulation.report.results import Results
-from twostage_jax._simulation.report.selection import chosen, measured
+from twostage_jax._simulation.report.selection import chosen, measured, varying
 from twostage_jax._simulation.report.tables import DEFAULT_MEASURES, table_of
 from twostage_jax._simulation.report.typesetting import NOTE
 
@@ -31,8 +31,8 @@ def as_html(results: Results) -> str:
     most = max(_ROWS_SHOWN // max(len(results.estimators), 1), 1)
     first = results.only([entry for entry in results.entries if entry.cell < most])
     rows = chosen(first, measured(first, (), None, Test(0.95, {}, "two-sided")), None, None, None)
-    varying = [name for name, own in results.grid.items() if own.nunique(dropna=False) > 1]
-    table = table_of(first, rows, ("truth", *DEFAULT_MEASURES), None, None, [*varying, "term"])
+    kept = [*varying(results.grid, results.grid.columns), "term"]
+    table = table_of(first, rows, ("truth", *DEFAULT_MEASURES), None, None, kept)
     key = [f"{NOTE} Intervals are 95%, from V_est where there is one."]
     if cells > most or len(table) > _ROWS_SHOWN:
         key.append("These are the first rows: summary() and table() have them all.")

@@ -17,7 +17,7 @@ from twostage_jax._simulation.grid import ESTIMATOR
 from twostage_jax._simulation.outcomes import REPLICATES_PER_BLOCK, blocks
 from twostage_jax._simulation.report.intervals import Intervals
 from twostage_jax._simulation.report.results import Results
-from twostage_jax._simulation.report.selection import JOB, one_term
+from twostage_jax._simulation.report.selection import JOB, one_term, varying
 
 _MOST_ZIPS = 36
 
@@ -31,7 +31,7 @@ def measure_figure(
 ) -> Any:
     keys, is_comparison = results.keys, bool(results.estimators)
     if x is None:
-        x = next((c for c in keys if c != by and rows[c].nunique(dropna=False) > 1), "n")
+        x = next((c for c in varying(rows, keys) if c != by), "n")
     check_among("x=", x, keys, "column of the grid")
     if by is None and is_comparison and x != ESTIMATOR:
         by = ESTIMATOR
@@ -68,13 +68,13 @@ def zip_figure(results: Results, rows: pd.DataFrame, level: float, top: float, a
             f"A zip plot of these cells would have {len(rows)} panels. Choose some with where=, as "
             'in where={"n": 100}.'
         )
-    varying = [c for c in results.grid.columns if rows[c].nunique(dropna=False) > 1]
+    settings = varying(rows, results.grid.columns)
     has_both = rows.duplicated(JOB).any() or not results.estimators
     panels: dict[tuple[str, str], Zip] = {}
     for row in rows.to_dict("records"):
         names = [row[ESTIMATOR]] if results.estimators else []
         column = ", ".join([*names, *[row["variance"]] * bool(has_both)])
-        panels[canvas.setting(row, varying), column] = _zip(results, row, level)
+        panels[canvas.setting(row, settings), column] = _zip(results, row, level)
     return plot_zips(panels, term, level, top, ax)
 
 

@@ -1,6 +1,6 @@
 """Choose the rows of a summary that a table or a figure shows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -62,6 +62,11 @@ def chosen(
         holders = rows.groupby("term", sort=False)[ESTIMATOR].nunique()
         wanted = tuple(holders.index[holders == holders.max()])
     return pd.concat([rows[rows["term"] == term] for term in wanted or available])
+
+
+def varying(rows: pd.DataFrame, columns: Iterable[str]) -> list[str]:
+    """Those of the `columns` that have more than one value in the `rows`."""
+    return [column for column in columns if rows[column].nunique(dropna=False) > 1]
 
 
 def one_term(rows: pd.DataFrame) -> str:

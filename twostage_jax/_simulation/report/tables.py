@@ -14,7 +14,7 @@ from twostage_jax._simulation.grid import ESTIMATOR
 from twostage_jax._simulation.report.comparison import COMPARISONS
 from twostage_jax._simulation.report.measures import MEASURES
 from twostage_jax._simulation.report.results import Results
-from twostage_jax._simulation.report.selection import JOB
+from twostage_jax._simulation.report.selection import JOB, varying
 from twostage_jax._simulation.report.typesetting import StudyTable
 
 DEFAULT_MEASURES = ("bias", "empirical_se", "model_se", "coverage", "power")
@@ -52,7 +52,8 @@ def table_of(
         check_among("digits=", measure, measures, "measure of this table")
     texts = {m: _formatted(results, rows, m, decimals.get(m)) for m in measures}
 
-    labels = [c for c in (*results.keys, "term") if c in kept or rows[c].nunique(dropna=False) > 1]
+    keys = [*results.keys, "term"]
+    labels = sorted({*kept, *varying(rows, keys)}, key=keys.index)
     labels += ["variance"] * bool(rows.duplicated([JOB, "term"]).any())
     if across is not None:
         check_among("across=", across, labels, "column that varies in this table")
