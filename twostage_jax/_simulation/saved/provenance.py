@@ -16,7 +16,6 @@ from twostage_jax._simulation.jobs import EVIDENCE, Job
 from twostage_jax._simulation.outcomes import Outcomes, Piece
 from twostage_jax._simulation.plan import Planner
 from twostage_jax._simulation.runner import Runner
-from twostage_jax._simulation.saved.edits import source_digest
 from twostage_jax._simulation.saved.manifest import Record
 from twostage_jax._simulation.saved.parts import Parts
 
@@ -162,12 +161,12 @@ def _digest(planner: Planner, job: Job) -> str:
     draws = (planner.draws[sample] for sample in estimator.samples)
     functions: list[Any] = [draw.function for draw in draws if draw.in_numpy]
     functions += [estimator.method.spec, estimator.method.contrast] if estimator.rival else []
-    return job.digest + (_SOURCE + source_digest(*functions) if functions else "")
+    return job.digest + (_SOURCE + planner.host.source_of(*functions) if functions else "")
 
 
 def _digest_of_draw(planner: Planner, sample: str, record: Record) -> str:
     draw, digest = planner.draws[sample], planner.digest_of_draw(sample, record.cell)
-    return digest + (_SOURCE + source_digest(draw.function) if draw.in_numpy else "")
+    return digest + (_SOURCE + planner.host.source_of(draw.function) if draw.in_numpy else "")
 
 
 def _other_draws(record: Record, planner: Planner) -> dict[str, bool]:

@@ -18,6 +18,7 @@ from twostage_jax._errors import SpecError
 from twostage_jax._simulation.draws import Draw
 from twostage_jax._simulation.grid import Cell, identity
 from twostage_jax._simulation.keys import replicate_keys
+from twostage_jax._simulation.saved.edits import source_digest
 from twostage_jax._simulation.uncompiled.jax_draws import as_python_draw
 from twostage_jax._simulation.uncompiled.numpy_draws import generator
 from twostage_jax._simulation.uncompiled.packing import LabelColumns
@@ -85,6 +86,12 @@ class Host:
         if (key := ("numbers", draw.identity(cell))) not in self._kept:
             (data,) = Samples(self, large, range(1), [sample]).data(sample, cell)
             self._kept[key] = sum(map(np.size, jax.tree.leaves(data)))
+        return self._kept[key]
+
+    def source_of(self, *functions: Any) -> str:
+        """The `source_digest` of some of the study's functions, computed once for all its cells."""
+        if (key := ("source", *map(id, functions))) not in self._kept:
+            self._kept[key] = source_digest(*functions)
         return self._kept[key]
 
     def find_terms(self, name: Hashable, rival: Rival, cells: Sequence[Cell]) -> None:
