@@ -48,7 +48,7 @@ def plot_zips(
 
 
 def _draw(panel: Any, own: Zip, level: float, top: float) -> np.ndarray:
-    """Returns the ends of the intervals that it draws, and the truth."""
+    """Draw one panel. Returns the ends of the intervals that it shows, and the truth."""
     ranked = np.argsort(own.distance)[: np.count_nonzero(~np.isnan(own.distance))]
     centiles = 100 * (np.arange(len(ranked)) + 0.5) / max(len(ranked), 1)
     (shown,) = np.nonzero(centiles >= 100 * (1 - top))

@@ -41,7 +41,10 @@ class Estimand:
 
 
 def estimand_of(method: Method, stages: Sequence[Labelled], learned: bool) -> Estimand | None:
-    """None if the method reports the last stage's own terms. A `learned` model cannot be read."""
+    """The method's contrast, traced; or None if it reports the last stage's own terms.
+
+    After a `learned` first stage, the contrast cannot read the model.
+    """
     if method.contrast is None and method.ratios is None:
         return None
     last, layouts = stages[-1], {stage.role.name: stage.layout for stage in stages}

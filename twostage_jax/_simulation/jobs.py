@@ -24,8 +24,9 @@ class Company(NamedTuple):
 
 
 class Job(NamedTuple):
-    """The last of its `calls` gives the results, from those of the others. A rival has no calls.
+    """The replicates of one estimator in one cell, and the compiled `calls` that compute them.
 
+    The last call gives the results, from those of the others. A rival has no calls.
     `held` has how many numbers each sample has that Python code draws or reads, by the sample's
     identity, and `evidence` is a hash of what that code returns.
     """

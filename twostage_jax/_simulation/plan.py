@@ -205,7 +205,7 @@ class Planner:
 
 
 def reading_for(estimators: Collection[Estimator]) -> tuple[LabelColumns, list[str]]:
-    """The `labels` and the `exact` samples of a `Host` for these estimators."""
+    """The columns that these estimators read as labels, and the samples that cannot be padded."""
     methods = [own.method for own in estimators]
     clusters = sorted({own.cluster for own in methods if own.cluster is not None})
     trains = any(own.learned and own.learned.train for own in estimators)

@@ -37,7 +37,7 @@ class Point(NamedTuple):
 
 
 class Found(NamedTuple):
-    """If the power was not `reached`, the point is that of the largest size."""
+    """The end of a search. If the power was not `reached`, `point` is that of the largest size."""
 
     point: Point
     reached: bool
@@ -45,7 +45,10 @@ class Found(NamedTuple):
 
 
 class Goal(NamedTuple):
-    """`z` is the test's normal critical value. Sizes are multiples of `step`, in a range."""
+    """What a search looks for: a `power`, at a multiple of `step` from `least` to `most`.
+
+    `z` is the test's normal critical value.
+    """
 
     power: float
     z: float
@@ -61,7 +64,10 @@ class Goal(NamedTuple):
         return min(max(round(n / self.step) * self.step, self.least), self.most)
 
     def guess(self, point: Point, power: float, urgency: int = 0) -> float:
-        """By the normal model. With `urgency` it overshoots, since power may be levelling off."""
+        """The size at which the normal model gives this `power`.
+
+        With `urgency` it overshoots, since power may be levelling off.
+        """
         ratio = (special.ndtri(power) + self.z) / max(point.probit + self.z, 1e-3)
         limit = math.log(_LONGEST_STEP)
         return point.n * math.exp(np.clip(2 ** (1 + urgency) * math.log(ratio), -limit, limit))

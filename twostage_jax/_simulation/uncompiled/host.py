@@ -36,8 +36,9 @@ class Trial(NamedTuple):
 
 @dataclass
 class Host:
-    """Python functions run one at a time in a process, under `lock`, so they need no thread safety.
+    """What calls a study's Python functions, and keeps what their trial runs showed.
 
+    They run one at a time in a process, under `lock`, so they need no thread safety.
     `traced` are the grid's columns that a JAX draw takes as traced numbers. `exact` are the
     samples that cannot be padded, because a learner trains on all their rows.
     """
@@ -54,7 +55,7 @@ class Host:
         return Host, (self.draws, self.seed, self.traced, self.labels, self.exact)
 
     def reading(self, labels: LabelColumns, exact: Collection[str]) -> "Host":
-        """The host of the same draws for some of the estimators, whose forms may be simpler."""
+        """A host that packs the same draws as some of the estimators would need them alone."""
         if (labels, exact) == (self.labels, self.exact):
             return self
         if (key := ("reading", repr((labels, exact)))) not in self._kept:

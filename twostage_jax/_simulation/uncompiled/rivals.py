@@ -28,7 +28,10 @@ _WANTED = (
 
 
 class Result(NamedTuple):
-    """`values` has the estimate, se_fix and se_est in its rows, and a column for each term."""
+    """What a rival found in one replicate.
+
+    `values` has the estimate, se_fix and se_est in its rows, and a column for each term.
+    """
 
     terms: list[str]
     values: np.ndarray
@@ -69,9 +72,10 @@ def _failure(terms: int, status: Status) -> np.ndarray:
 
 
 class Rival(NamedTuple):
-    """A function takes some samples by position, and `named` ones, grid `columns` and maybe `rng`.
+    """An estimator that is a Python function, with the arguments that it takes.
 
-    `named` goes from a parameter to its sample.
+    Those are the `positional` samples, the samples that `named` gives for its other parameters,
+    some `columns` of the grid, and perhaps `rng`.
     """
 
     method: Method
